@@ -1,0 +1,3 @@
+"""Fast, differentiable deconvolution in PyTorch."""
+
+__version__ = "0.1.0"
