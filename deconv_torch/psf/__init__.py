@@ -1,0 +1,31 @@
+"""Point spread functions: models, learnable modules and the preparation of measured ones.
+
+A PSF's centre is index ``size // 2`` on each axis.
+"""
+
+from deconv_torch.psf.diagnosis import check
+from deconv_torch.psf.geometry import centre_of_mass, normalize
+from deconv_torch.psf.learnable import FreeFormPSF, ParametricPSF
+from deconv_torch.psf.models import MODELS, airy, disc, gaussian, moffat, motion
+from deconv_torch.psf.parsing import parse
+from deconv_torch.psf.positive import Positive
+from deconv_torch.psf.preparation import prepare
+from deconv_torch.psf.trajectory import shake
+
+__all__ = [
+    "MODELS",
+    "FreeFormPSF",
+    "ParametricPSF",
+    "Positive",
+    "airy",
+    "centre_of_mass",
+    "check",
+    "disc",
+    "gaussian",
+    "moffat",
+    "motion",
+    "normalize",
+    "parse",
+    "prepare",
+    "shake",
+]

@@ -1,0 +1,105 @@
+"""PSFs that train. Calling one returns the current PSF."""
+
+import inspect
+import math
+from collections.abc import Callable, Collection, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from deconv_torch.psf._grid import Size, as_shape
+from deconv_torch.psf.diagnosis import require_usable
+from deconv_torch.psf.geometry import normalize
+from deconv_torch.psf.models import find_model
+from deconv_torch.psf.positive import Positive
+
+# The most mass that lifting a start's zeros may add.
+_LIFT = 1e-3
+
+
+class FreeFormPSF(nn.Module):
+    """A PSF with every entry free: ``psf = softmax(logits)``, so it is non-negative and sums to 1.
+
+    ``initial`` is a size, for a uniform start, or a tensor: ``(h, w)`` or ``(d, h, w)`` for one PSF, with
+    ``(B, C)`` in front for several. Entries under a thousandth of the mean are lifted to that, so that they
+    can grow. An entry's gradient is proportional to its value, which suits Adam better than plain SGD.
+    """
+
+    def __init__(self, initial: Tensor | Size) -> None:
+        super().__init__()
+        if not isinstance(initial, Tensor):
+            initial = torch.ones(as_shape(initial, len(initial) if isinstance(initial, Sequence) else 2))
+        if not 2 <= initial.ndim <= 5:
+            raise ValueError(f"a PSF has 2 to 5 axes, got shape {tuple(initial.shape)}")
+        self.ndim = initial.ndim if initial.ndim < 4 else initial.ndim - 2
+        require_usable(initial, self.ndim)
+        floor = _LIFT / math.prod(initial.shape[-self.ndim :])
+        start = normalize(initial.detach(), self.ndim)
+        self.logits = nn.Parameter(start.clamp_min(0).log().clamp_min(math.log(floor)))
+
+    def forward(self) -> Tensor:
+        return self.logits.flatten(-self.ndim).softmax(-1).reshape(self.logits.shape)
+
+    def extra_repr(self) -> str:
+        return f"shape={tuple(self.logits.shape)}"
+
+
+class ParametricPSF(nn.Module):
+    """A PSF model with trainable parameters: ``psf = model(**values, size=size)``.
+
+    ``model`` is a built-in model's name, or any callable of that form. The parameters given a start in
+    ``initial`` train and the others keep the model's defaults. They stay positive, except for ``angle`` and
+    those named in ``signed``.
+
+    >>> ParametricPSF("motion", size=21, length=9.0, angle=30.0)().shape
+    torch.Size([21, 21])
+    """
+
+    def __init__(
+        self,
+        model: str | Callable[..., Tensor],
+        *,
+        size: Size,
+        signed: Collection[str] = (),
+        **initial: float | Tensor,
+    ) -> None:
+        super().__init__()
+        self.model = find_model(model) if isinstance(model, str) else model
+        self.size = size
+        inspect.signature(self.model).bind(**initial, size=size)
+        if unknown := set(signed) - set(initial):
+            raise ValueError(f"signed names {sorted(unknown)}, but the parameters are {list(initial)}")
+        self.learned = nn.ModuleDict()
+        for name, value in initial.items():
+            try:
+                if name == "angle":
+                    # Stored in radians, so that one learning rate suits it and the logarithms beside it.
+                    self.learned[name] = _Signed(value, unit=math.degrees(1))
+                else:
+                    self.learned[name] = _Signed(value) if name in signed else Positive(value)
+            except ValueError as error:
+                raise ValueError(f"{name}: {error}") from None
+
+    def values(self) -> dict[str, Tensor]:
+        """The current parameters by name, in the model's units and with gradients."""
+        return {name: value() for name, value in self.learned.items()}
+
+    def forward(self) -> Tensor:
+        return self.model(**self.values(), size=self.size)
+
+    def extra_repr(self) -> str:
+        return f"{getattr(self.model, '__name__', type(self.model).__name__)}, size={self.size}"
+
+
+class _Signed(nn.Module):
+    """A trainable value of either sign, stored as a multiple of ``unit``."""
+
+    def __init__(self, value: float | Tensor, unit: float = 1.0) -> None:
+        super().__init__()
+        self.unit = unit
+        self.multiple = nn.Parameter(torch.as_tensor(value).detach() / unit)
+        if not self.multiple.isfinite().all():
+            raise ValueError(f"expected a finite value, got {value}")
+
+    def forward(self) -> Tensor:
+        return self.multiple * self.unit

@@ -1,0 +1,163 @@
+"""PSF models, differentiable in every parameter.
+
+Lengths are in pixels. Angles are in degrees, anticlockwise from the x axis as an image is displayed.
+Parameters broadcast against each other and their shape leads the result's, so a ``(B,)`` parameter gives
+``(B, h, w)``. Device and dtype follow the tensors among them. Without ``size`` the grid is chosen to hold
+the PSF, which reads the parameters on the host; with it nothing does.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from deconv_torch.psf._grid import Size, as_shape, coordinates
+from deconv_torch.psf.geometry import normalize
+
+# Anything narrower is an impulse already; the floor keeps 0 / 0 out of values and gradients.
+_NARROWEST = 1e-3
+# The scale of a logistic edge that spreads about as far as averaging over a pixel does.
+_EDGE = 0.15
+_FIRST_ZERO_OF_J1 = 3.8317059702075125
+
+
+def gaussian(
+    sigma: float | Tensor,
+    sigma_y: float | Tensor | None = None,
+    angle: float | Tensor = 0.0,
+    *,
+    sigma_z: float | Tensor | None = None,
+    size: Size | None = None,
+) -> Tensor:
+    """A Gaussian, ``exp(−½ (u²/sigma² + v²/sigma_y² + z²/sigma_z²))``, of shape ``(..., h, w)``.
+
+    ``u`` and ``v`` are x and y turned by ``angle``; ``sigma_y`` defaults to ``sigma``. With ``sigma_z``
+    the PSF is 3-D, ``(..., d, h, w)``. The default size reaches four standard deviations.
+    """
+    widths = {"sigma": sigma, "sigma_y": sigma if sigma_y is None else sigma_y}
+    if sigma_z is not None:
+        widths["sigma_z"] = sigma_z
+    ndim = len(widths)
+    (*sigmas, angle), dtype = _parameters(ndim, **widths, angle=angle)
+    if size is None:
+        lateral = _holding(4 * torch.maximum(sigmas[0].abs(), sigmas[1].abs()))
+        size = (*(_holding(4 * axial) for axial in sigmas[2:]), lateral, lateral)
+    *z, y, x = coordinates(as_shape(size, ndim), angle)
+    offsets = (*_turn(x, y, angle), *z)
+    terms = [(offset / _floored(width)).square() for offset, width in zip(offsets, sigmas, strict=True)]
+    return normalize(torch.exp(-functools.reduce(torch.add, terms) / 2), ndim).to(dtype)
+
+
+def disc(radius: float | Tensor, *, size: Size | None = None) -> Tensor:
+    """Defocus: uniform where ``r ≤ radius``, with an edge one pixel soft. The shape is ``(..., h, w)``."""
+    (radius,), dtype = _parameters(2, radius=radius)
+    y, x = _plane(size, reach=radius.abs() + 1)
+    return normalize(_window(torch.hypot(x, y), radius), 2).to(dtype)
+
+
+def motion(length: float | Tensor, angle: float | Tensor = 0.0, *, size: Size | None = None) -> Tensor:
+    """Linear motion: uniform where ``|u| ≤ length/2`` and ``|v| ≤ ½``, with edges one pixel soft.
+
+    ``u`` and ``v`` are x and y turned by ``angle``. The shape is ``(..., h, w)``.
+    """
+    (length, angle), dtype = _parameters(2, length=length, angle=angle)
+    y, x = _plane(size, reach=length.abs() / 2 + 1)
+    along, across = _turn(x, y, angle)
+    return normalize(_window(along, length / 2) * _window(across, 0.5), 2).to(dtype)
+
+
+def moffat(width: float | Tensor, beta: float | Tensor = 2.5, *, size: Size | None = None) -> Tensor:
+    """Atmospheric seeing, ``(1 + r²/width²)^(−beta)``, of shape ``(..., h, w)``.
+
+    The default size reaches to where the profile is 1e-4 of its peak, or ten widths at most.
+    """
+    (width, beta), dtype = _parameters(2, width=width, beta=beta)
+    y, x = _plane(size, reach=width * (1e4 ** (1 / beta.abs().clamp_min(2)) - 1).sqrt())
+    profile = torch.exp(-beta.abs() * torch.log1p((torch.hypot(x, y) / _floored(width)).square()))
+    return normalize(profile, 2).to(dtype)
+
+
+def airy(radius: float | Tensor, *, size: Size | None = None) -> Tensor:
+    """Diffraction at a round aperture, ``(2 J₁(t) / t)²`` with ``t = 3.8317 r / radius``.
+
+    ``radius`` is that of the first dark ring; the default size reaches five times as far. The shape is
+    ``(..., h, w)``.
+    """
+    (radius,), dtype = _parameters(2, radius=radius)
+    y, x = _plane(size, reach=5 * radius)
+    distance = torch.hypot(x, y)
+    t = _FIRST_ZERO_OF_J1 * distance.clamp_min(1) / _floored(radius)
+    amplitude = torch.where(distance > 0, 2 * _bessel_j1(t) / t, 1.0)
+    return normalize(amplitude.square(), 2).to(dtype)
+
+
+MODELS: dict[str, Callable[..., Tensor]] = {
+    model.__name__: model for model in (gaussian, disc, motion, moffat, airy)
+}
+
+
+def find_model(name: str) -> Callable[..., Tensor]:
+    """The built-in model of this name."""
+    if name not in MODELS:
+        raise ValueError(f"unknown PSF model {name!r}; choose from {', '.join(MODELS)}")
+    return MODELS[name]
+
+
+def _parameters(ndim: int, **values: float | Tensor) -> tuple[list[Tensor], torch.dtype]:
+    """The values, in at least single precision and with ``ndim`` new last axes, and the result's dtype."""
+    for name, value in values.items():
+        if isinstance(value, Tensor):
+            continue
+        if not math.isfinite(value):
+            raise ValueError(f"{name} must be finite, got {value}")
+        if value < 0 and name != "angle":
+            raise ValueError(f"{name} must not be negative, got {value}")
+    tensors = [value for value in values.values() if isinstance(value, Tensor)]
+    device = next((tensor.device for tensor in tensors if tensor.device.type != "cpu"), None)
+    dtypes = [tensor.dtype for tensor in tensors if tensor.is_floating_point()]
+    dtype = functools.reduce(torch.promote_types, dtypes or [torch.get_default_dtype()])
+    working = torch.promote_types(dtype, torch.float32)
+    converted = [
+        value.to(device, working)
+        if isinstance(value, Tensor)
+        else torch.full((), value, dtype=working, device=device)
+        for value in values.values()
+    ]
+    return [value.reshape(*value.shape, *(1,) * ndim) for value in converted], dtype
+
+
+def _holding(reach: Tensor) -> int:
+    """The least odd length that extends ``reach`` pixels to each side of its centre."""
+    return 2 * max(1, math.ceil(reach.detach().abs().max().item())) + 1
+
+
+def _plane(size: Size | None, *, reach: Tensor) -> tuple[Tensor, ...]:
+    return coordinates(as_shape(_holding(reach) if size is None else size, 2), reach)
+
+
+def _turn(x: Tensor, y: Tensor, angle: Tensor) -> tuple[Tensor, Tensor]:
+    """Coordinates along and across the direction ``angle``. Rows run downwards, hence the signs."""
+    radians = torch.deg2rad(angle)
+    cos, sin = radians.cos(), radians.sin()
+    return x * cos - y * sin, x * sin + y * cos
+
+
+def _bessel_j1(t: Tensor) -> Tensor:
+    """J₁ for ``t > 0``. Torch's has no gradient, so Taylor terms of value zero supply two derivatives."""
+    at = t.detach()
+    value: Tensor = torch.special.bessel_j1(at)
+    slope: Tensor = torch.special.bessel_j0(at) - value / at
+    curvature = -slope / at - (1 - 1 / at.square()) * value
+    return value + (t - at) * (slope + (t - at) * curvature / 2)
+
+
+def _floored(width: Tensor) -> Tensor:
+    return width.abs().clamp_min(_NARROWEST)
+
+
+def _window(offset: Tensor, half_width: float | Tensor) -> Tensor:
+    """A box convolved with a logistic density, up to a factor that lets it survive at zero width."""
+    half_width = abs(half_width)
+    return torch.sigmoid((half_width - offset) / _EDGE) * torch.sigmoid((half_width + offset) / _EDGE)

@@ -1,0 +1,46 @@
+"""PSFs from short strings, for the command line and for configs."""
+
+import inspect
+
+from torch import Tensor
+
+from deconv_torch.psf._grid import Size
+from deconv_torch.psf.models import find_model
+
+
+def parse(text: str, *, size: Size | None = None) -> Tensor:
+    """The PSF that ``model:value,value,...`` describes.
+
+    Values are the model's arguments, in order or by name: ``gaussian:2.0``, ``gaussian:1.5,2,30``,
+    ``motion:15,angle=30``, or ``gaussian:1.5,sigma_z=3`` for a 3-D PSF.
+    """
+    name, _, listed = text.partition(":")
+    model = find_model(name.strip().lower())
+    signature = inspect.signature(model)
+    names = [parameter for parameter in signature.parameters if parameter != "size"]
+    try:
+        ordered, named = _values(listed, names)
+        signature.bind(*ordered, **named)
+        return model(*ordered, **named, size=size)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"bad PSF {text!r}: {error}; {model.__name__} takes {', '.join(names)}") from None
+
+
+def _values(listed: str, names: list[str]) -> tuple[list[float], dict[str, float]]:
+    ordered: list[float] = []
+    named: dict[str, float] = {}
+    for item in listed.split(",") if listed.strip() else []:
+        name, _, number = (part.strip() for part in item.rpartition("="))
+        try:
+            value = float(number)
+        except ValueError:
+            raise ValueError(f"{number!r} is not a number") from None
+        if not name:
+            ordered.append(value)
+        elif name not in names:
+            raise ValueError(f"there is no parameter {name!r}")
+        elif name in named:
+            raise ValueError(f"{name} is given twice")
+        else:
+            named[name] = value
+    return ordered, named
