@@ -54,7 +54,7 @@ def disc(radius: float | Tensor, *, size: Size | None = None) -> Tensor:
     """Defocus: uniform where ``r ≤ radius``, with an edge one pixel soft. The shape is ``(..., h, w)``."""
     (radius,), dtype = _parameters(2, radius=radius)
     y, x = _plane(size, reach=radius.abs() + 1)
-    return normalize(_window(torch.hypot(x, y), radius), 2).to(dtype)
+    return normalize(_window(torch.hypot(x, y), radius.abs()), 2).to(dtype)
 
 
 def motion(length: float | Tensor, angle: float | Tensor = 0.0, *, size: Size | None = None) -> Tensor:
@@ -65,7 +65,7 @@ def motion(length: float | Tensor, angle: float | Tensor = 0.0, *, size: Size | 
     (length, angle), dtype = _parameters(2, length=length, angle=angle)
     y, x = _plane(size, reach=length.abs() / 2 + 1)
     along, across = _turn(x, y, angle)
-    return normalize(_window(along, length / 2) * _window(across, 0.5), 2).to(dtype)
+    return normalize(_window(along, length.abs() / 2) * _window(across, 0.5), 2).to(dtype)
 
 
 def moffat(width: float | Tensor, beta: float | Tensor = 2.5, *, size: Size | None = None) -> Tensor:
@@ -159,5 +159,4 @@ def _floored(width: Tensor) -> Tensor:
 
 def _window(offset: Tensor, half_width: float | Tensor) -> Tensor:
     """A box convolved with a logistic density, up to a factor that lets it survive at zero width."""
-    half_width = abs(half_width)
     return torch.sigmoid((half_width - offset) / _EDGE) * torch.sigmoid((half_width + offset) / _EDGE)
