@@ -1,0 +1,60 @@
+"""Files that appear whole or not at all."""
+
+import errno
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+
+@contextmanager
+def atomic_write(path: str | os.PathLike[str], *, overwrite: bool = False) -> Iterator[Path]:
+    """Yield a temporary path with the same suffix, which becomes ``path`` if the block ends well.
+
+    After an error or Ctrl-C nothing is left behind, and an earlier file is untouched::
+
+        with atomic_write("figure.png") as temporary:
+            figure.savefig(temporary)
+    """
+    path = Path(path)
+    check_destination(path, overwrite)
+    target = path.resolve()  # write through a symbolic link
+    temporary = target.with_name(f".partial-{uuid.uuid4().hex}{path.suffix}")
+    try:
+        yield temporary
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+        if overwrite and target.exists():
+            shutil.copymode(target, temporary)
+        if overwrite or not _link(temporary, target):
+            check_destination(path, overwrite)
+            temporary.replace(target)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def check_destination(path: Path, overwrite: bool) -> None:
+    """Raise the ``OSError`` that creating ``path`` would meet."""
+    folder = path.resolve().parent
+    if path.exists() and not path.is_file():
+        code, cause = errno.EISDIR if path.is_dir() else errno.EINVAL, "Is a folder or a device, not a file"
+    elif path.exists() and not overwrite:
+        code, cause = errno.EEXIST, "Exists already, and overwrite is off"
+    elif not folder.is_dir():
+        code, cause = errno.ENOENT, "Its folder does not exist"
+    elif not os.access(folder, os.W_OK) or (path.exists() and not os.access(path, os.W_OK)):
+        code, cause = errno.EACCES, "No permission to write"
+    else:
+        return
+    raise OSError(code, cause, str(path))
+
+
+def _link(source: Path, target: Path) -> bool:
+    """Unlike a rename, a link cannot replace a file that another process has just made."""
+    try:
+        target.hardlink_to(source)
+    except OSError:  # the name is taken, or this file system has no links
+        return False
+    return True

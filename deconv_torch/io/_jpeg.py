@@ -1,0 +1,31 @@
+"""JPEG, through Pillow."""
+
+from pathlib import Path
+
+import numpy as np
+from PIL import ExifTags, Image, JpegImagePlugin
+
+from ._colour import cmyk_to_rgb, from_samples, to_samples
+from ._formats import Request
+from ._image import ImageFile
+
+
+def read(request: Request) -> ImageFile:
+    # `Image.open` would apply Pillow's own size limit in place of the caller's.
+    with JpegImagePlugin.JpegImageFile(request.choose([request.path])) as picture:
+        request.check_size((picture.height, picture.width, len(picture.getbands())), 1)
+        samples = np.atleast_3d(np.asarray(picture))
+        profile, dpi = picture.info.get("icc_profile"), picture.info.get("dpi")
+        if picture.mode == "CMYK":
+            samples, profile = cmyk_to_rgb(samples, profile), None
+        metadata = {
+            "icc_profile": profile,
+            "dpi": dpi and tuple(map(float, dpi)),
+            "orientation": picture.getexif().get(ExifTags.Base.Orientation),
+        }
+    return from_samples(samples, metadata)
+
+
+def write(path: Path, image: ImageFile) -> None:
+    kept = {key: image.metadata[key] for key in ("icc_profile", "dpi") if key in image.metadata}
+    Image.fromarray(to_samples(image)).save(path, "JPEG", quality=95, subsampling="4:4:4", **kept)

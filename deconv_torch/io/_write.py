@@ -1,0 +1,119 @@
+"""From an array, and the file it came from, to a new file."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from ._atomic import atomic_write, check_destination
+from ._formats import Format, by_suffix, naming, warn
+from ._image import ORDER, UNNAMED, Array, ImageFile, length, name_axes, transpose, white
+from ._values import cast, convert, stored_type
+
+
+def write(
+    path: str | os.PathLike[str],
+    data: ArrayLike,
+    like: ImageFile | None = None,
+    overwrite: bool = False,
+    *,
+    dtype: DTypeLike | None = None,
+    axes: str | None = None,
+) -> None:
+    """Write a PNG, JPEG, TIFF, FITS or NPY file, whole or not at all. The suffix decides the format.
+
+    Values keep their units. For an integer type they are rounded and clipped, and a `DeconvolutionWarning`
+    gives the clipped share. There are two exceptions, both for formats that cannot hold the source's type:
+
+    - 16-bit data going to JPEG is divided by 257.
+    - Floating-point data with no integer ``like`` goes to 16-bit PNG or to JPEG with 1 as white. If its peak
+      is above 2 or below 1/255, the peak is white instead, with a warning.
+
+    Args:
+        path: The file. Its folder must exist.
+        data: The image, laid out as `read` gives it.
+        like: The file whose type, axes, alpha and metadata to keep, as far as the format can.
+        overwrite: Whether an existing file may be replaced.
+        dtype: The type to store, such as ``"float32"``. Values are then never rescaled.
+        axes: The axes of ``data``, where they are not those of ``like``.
+    """
+    path = Path(path)
+    with naming(path):
+        format = by_suffix(path)
+        image = _describe(np.asarray(data), like, axes)
+        _check_layout(format, image)
+        source = (image if like is None else like).data.dtype
+        values, notes = convert(image, source, format, dtype)
+        alpha = image.alpha
+        if alpha is not None and format.alpha:
+            alpha, _ = cast(alpha * (white(values.dtype) / white(alpha.dtype)), values.dtype)
+        elif alpha is not None and alpha.min() < white(alpha.dtype):
+            notes.append(f"{format.name} has no alpha channel, so the transparency was dropped")
+        if path.name.lower().endswith((".ome.tif", ".ome.tiff")):
+            image.metadata["tiff_kind"] = "ome"
+        with atomic_write(path, overwrite=overwrite) as temporary:
+            format.codec().write(
+                temporary, replace(image, data=values, alpha=alpha if format.alpha else None)
+            )
+    for note in notes:
+        warn(path, note)
+
+
+def check_writable(
+    path: str | os.PathLike[str],
+    like: ImageFile | None = None,
+    overwrite: bool = False,
+    *,
+    dtype: DTypeLike | None = None,
+) -> None:
+    """Raise now what `write` would raise for an image shaped as ``like``. Nothing is written."""
+    path = Path(path)
+    with naming(path):
+        format = by_suffix(path)
+        format.codec()
+        if like is not None:
+            _check_layout(format, like)
+        if dtype is not None:
+            stored_type(np.dtype(dtype), format, dtype)
+        check_destination(path, overwrite)
+
+
+def _describe(data: Array, like: ImageFile | None, axes: str | None) -> ImageFile:
+    """Give ``data`` its axes, in standard order, and those parts of ``like`` that still apply."""
+    inherited = like is not None and axes is None
+    if like is not None and axes is None:
+        # Several frames may have been merged into one image, or the image reduced to a plane.
+        fitting = [names for names in (like.axes, like.axes.lstrip("T"), "YX") if len(names) == data.ndim]
+        if not fitting:
+            raise ValueError(f"data of shape {data.shape} does not fit the axes {like.axes}; pass axes=")
+        axes = fitting[0]
+    given = name_axes(ImageFile(data, UNNAMED * data.ndim), axes)
+    image = transpose(given, ORDER)
+    metadata = {**image.metadata, "stored_axes": given.axes}
+    if like is None:
+        return replace(image, metadata=metadata)
+
+    metadata = {**metadata, **like.metadata} if inherited else {**like.metadata, **metadata}
+    if not set(image.axes) <= set(metadata["stored_axes"]):
+        metadata["stored_axes"] = image.axes
+    if length(image, "C") != length(like, "C"):
+        for key in ("rgb", "icc_profile", "channel_names"):
+            metadata.pop(key, None)
+    plane = tuple(length(image, axis) for axis in image.axes if axis != "C")
+    alpha = like.alpha
+    if alpha is not None and "T" in like.axes and "T" not in image.axes:
+        alpha = alpha.max(axis=0)
+    if alpha is not None and alpha.shape != plane:
+        raise ValueError(f"data of shape {data.shape} does not fit the alpha of like, {alpha.shape}")
+    return replace(image, alpha=alpha, metadata=metadata)
+
+
+def _check_layout(format: Format, image: ImageFile) -> None:
+    one_picture = length(image, "T") == length(image, "Z") == 1 and length(image, "C") in (1, 3)
+    if format.picture_types and not one_picture:
+        raise ValueError(
+            f"{format.name} holds one grey or RGB picture, not {image.axes} of shape {image.data.shape}; "
+            "use .tif"
+        )
