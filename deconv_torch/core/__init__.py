@@ -1,0 +1,28 @@
+"""The problem, the one loop that runs every solver, and the ways to differentiate it."""
+
+from .blind import BlindProblem
+from .check import GradientCheck, check_gradient
+from .implicit import FixedPoint, Implicit
+from .loop import Status
+from .modes import Checkpointed, GradientMode, Residuals, Truncated, Unrolled
+from .observation import Observation
+from .problem import Problem
+from .solver import Solution, Solver
+
+__all__ = [
+    "BlindProblem",
+    "Checkpointed",
+    "FixedPoint",
+    "GradientCheck",
+    "GradientMode",
+    "Implicit",
+    "Observation",
+    "Problem",
+    "Residuals",
+    "Solution",
+    "Solver",
+    "Status",
+    "Truncated",
+    "Unrolled",
+    "check_gradient",
+]

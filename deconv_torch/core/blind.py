@@ -1,0 +1,58 @@
+"""The energy of blind deconvolution, in the image and the PSF together."""
+
+from torch import Tensor
+
+from ..operators import Convolution
+from ..operators.fourier import irfft, rfft, taps, transfer
+from ..terms import GaussianData, Term
+from .fusion import fusable
+from .observation import Observation
+
+
+class BlindProblem:
+    """min ½‖k ∗ x − y‖² + prior(x) over the image x and PSFs k on the simplex.
+
+    Args:
+        seen: y under Gaussian noise, with the PSF to start from, ``(B, 1, *size)``. Channels share it.
+        prior: a smooth term, such as smoothed TV.
+        initial: the image to start from, ``(B, C, *grid)``; y unless given.
+    """
+
+    def __init__(self, seen: Observation, prior: Term, initial: Tensor | None = None) -> None:
+        if not (isinstance(seen.data, GaussianData) and prior.smooth):
+            raise ValueError("a blind problem needs Gaussian noise and a smooth prior")
+        self.data, self.prior, self.domain = seen.data, prior, seen.domain
+        self.initial = self.domain.extend(seen.image) if initial is None else initial
+        self.psf = seen.psf.expand(len(self.initial), 1, *seen.psf.shape[2:])
+
+    def energy(self, x: Tensor, psf: Tensor) -> Tensor:
+        """The energy of each batch item, ``(B,)``."""
+        return self.data.value(Convolution(psf, self.domain.grid)(x)) + self.prior.value(
+            self.prior.operator(x)
+        )
+
+    def residual(self, x: Tensor, psf: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The spectra of the masked residual, of x and of the PSF, which both gradients share."""
+        image, response = rfft(x), transfer(psf, self.domain.grid)
+        return rfft(_misfit(self.data, irfft(image * response, self.domain.grid))), image, response
+
+    def image_gradient(self, x: Tensor, residual: Tensor, response: Tensor) -> Tensor:
+        """The gradient in x."""
+        return self.domain.tie(_add_prior(self.prior, x, irfft(residual * response.conj(), self.domain.grid)))
+
+    def psf_gradient(self, residual: Tensor, image: Tensor) -> Tensor:
+        """The gradient in the PSF."""
+        correlation = residual * image.conj()
+        if correlation.shape[1] > 1:
+            correlation = correlation.sum(1, keepdim=True)
+        return taps(correlation, self.domain.grid, self.psf.shape[2:])
+
+
+@fusable
+def _misfit(data: Term, blurred: Tensor) -> Tensor:
+    return data.gradient((blurred,))[0]
+
+
+@fusable
+def _add_prior(prior: Term, x: Tensor, slope: Tensor) -> Tensor:
+    return slope + prior.operator.adjoint(prior.gradient(prior.operator(x)))

@@ -1,0 +1,75 @@
+"""Running the real-valued work between two FFTs as one compiled kernel."""
+
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, Literal, ParamSpec, TypeVar
+
+import torch
+
+Compile = bool | Literal["auto"]
+P = ParamSpec("P")
+R = TypeVar("R")
+
+# Pixels × iterations at which the time that fusion saves on a CPU equals the time to compile.
+_BREAK_EVEN = 2e9
+
+_mode: ContextVar[Compile] = ContextVar("fusion", default=False)
+
+
+def decide(compile: Compile, work: float) -> Compile:
+    """Turn ``"auto"`` into ``False`` where ``work``, in pixels × iterations, would not repay compiling."""
+    if compile not in (True, False, "auto"):
+        raise ValueError(f'compile must be True, False or "auto"; got {compile!r}')
+    return False if compile == "auto" and work < _BREAK_EVEN else compile
+
+
+@contextmanager
+def fusion(mode: Compile) -> Iterator[None]:
+    """Inside, ``fusable`` functions run eagerly (``False``), compiled (``True``) or compiled if possible."""
+    token = _mode.set(mode)
+    try:
+        yield
+    finally:
+        _mode.reset(token)
+
+
+def fusable(function: Callable[P, R]) -> Callable[P, R]:
+    """Mark a pure function of real tensors, which then runs compiled whenever its solve is fused."""
+    no_compiler = False
+
+    @functools.cache
+    def compiled() -> Callable[P, R]:
+        # Sizes are symbolic, so only a new combination of terms needs a new kernel.
+        options: dict[str, Any] = {"dynamic": True, "recompile_limit": 64}
+        return torch.compile(function, **options)
+
+    @functools.wraps(function)
+    def dispatch(*args: P.args, **kwargs: P.kwargs) -> R:
+        nonlocal no_compiler
+        mode = _mode.get()
+        if mode is False or (mode == "auto" and no_compiler):
+            return function(*args, **kwargs)
+        try:
+            return compiled()(*args, **kwargs)
+        except torch._dynamo.exc.ShortenTraceback as error:  # the base of every backend failure
+            if mode is True:
+                cause = str(error).partition("\n")[0]
+                raise RuntimeError(f"could not compile ({cause}); pass compile=False") from error
+            no_compiler = True
+            return function(*args, **kwargs)
+
+    return dispatch
+
+
+def untraced(function: Callable[P, R]) -> Callable[P, R]:
+    """Keep a user's ``torch.compile`` out of ``function``: tracing would unroll the loop into its graph."""
+
+    @functools.wraps(function)
+    def dispatch(*args: P.args, **kwargs: P.kwargs) -> R:
+        # Decided at the call, because ``disable`` imports the compiler, which takes a second.
+        run: Callable[P, R] = torch.compiler.disable(function) if torch.compiler.is_compiling() else function
+        return run(*args, **kwargs)
+
+    return dispatch

@@ -1,0 +1,124 @@
+"""Matrix-free linear solvers. Each batch item is its own system, with its own tolerance."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..operators.base import dot, floor, peak, ratio
+from .state import has_values, norms, per_item
+
+Map = Callable[[Tensor], Tensor]
+
+
+class CGState(NamedTuple):
+    x: Tensor
+    residual: Tensor
+    direction: Tensor
+    energy: Tensor
+    """⟨residual, preconditioned residual⟩."""
+
+
+def cg_start(x: Tensor, residual: Tensor, precondition: Map) -> CGState:
+    """The state of conjugate gradients at ``x``, where ``residual`` = b − A x."""
+    direction = precondition(residual)
+    return CGState(x, residual, direction, dot(residual, direction))
+
+
+def cg_step(product: Map, precondition: Map, state: CGState) -> CGState:
+    """One step of preconditioned conjugate gradients. An item with no residual stays where it is."""
+    image = product(state.direction)
+    length = ratio(state.energy, dot(state.direction, image))
+    residual = torch.addcmul(state.residual, length, image, value=-1)
+    steepest = precondition(residual)
+    energy = dot(residual, steepest)
+    direction = torch.addcmul(steepest, ratio(energy, state.energy), state.direction)
+    return CGState(torch.addcmul(state.x, length, state.direction), residual, direction, energy)
+
+
+def cg(
+    product: Map, b: Tensor, precondition: Map, *, iterations: int, tolerance: float
+) -> tuple[Tensor, float]:
+    """Solve A x = b for a symmetric positive semi-definite A. Returns x and the worst relative residual."""
+    b, size = _unit(b)
+    state = cg_start(torch.zeros_like(b), b, precondition)
+    for count in range(iterations):
+        active = norms(state.residual) > tolerance
+        if count % 5 == 0 and _none(active):
+            break
+        state = cg_step(product, precondition, state._replace(energy=state.energy * per_item(active, b)))
+    return state.x * size, _worst(state.residual)
+
+
+def neumann(contraction: Map, b: Tensor, *, iterations: int, tolerance: float) -> tuple[Tensor, float]:
+    """Sum x = Σₖ Jᵏ b, which solves (I − J) x = b. Returns x and the worst relative residual."""
+    term, size = _unit(b)
+    x = torch.zeros_like(term)
+    for count in range(iterations):
+        if count % 5 == 0 and _none(norms(term) > tolerance):
+            break
+        x, term = x + term, contraction(term)
+    return x * size, _worst(term)
+
+
+def gmres(
+    product: Map, b: Tensor, *, iterations: int, tolerance: float, restart: int = 40
+) -> tuple[Tensor, float]:
+    """Solve A x = b for ``b`` of shape ``(B, N)``. Returns x and the worst relative residual.
+
+    It holds ``restart`` vectors. A singular system is fine if it is consistent.
+    """
+    b, size = _unit(b)
+    x, residual = torch.zeros_like(b), b
+    while iterations > 0 and not _none(norms(residual) > tolerance):
+        correction, used = _gmres_cycle(product, residual, min(restart, iterations, b.shape[1]), tolerance)
+        candidate = b - product(x + correction)
+        better = per_item(norms(candidate) < norms(residual), b)
+        if _none(better):
+            break
+        x, residual = torch.where(better, x + correction, x), torch.where(better, candidate, residual)
+        iterations -= used
+    return x * size, _worst(residual)
+
+
+def _gmres_cycle(product: Map, residual: Tensor, length: int, tolerance: float) -> tuple[Tensor, int]:
+    """The best correction from one Krylov space, and the number of products that it took."""
+    batch, size = len(residual), norms(residual)
+    basis = residual.new_empty(batch, length + 1, residual.shape[1])
+    basis[:, 0] = ratio(residual, size[:, None])
+    hessenberg = residual.new_zeros(batch, length + 1, length, dtype=torch.float64)
+    for used in range(1, length + 1):
+        vector, known = product(basis[:, used - 1])[:, None], basis[:, :used]
+        for _ in range(2):  # once is not enough in float32
+            overlap = vector @ known.mT
+            vector = torch.baddbmm(vector, overlap, known, alpha=-1)
+            hessenberg[:, :used, used - 1] += overlap[:, 0]
+        rest = norms(vector)
+        rest = rest * (rest > 10 * torch.finfo(rest.dtype).eps)  # else the space is exhausted
+        hessenberg[:, used, used - 1] = rest
+        basis[:, used] = ratio(vector[:, 0], rest[:, None])
+        if used % 5 == 0 or used == length:
+            matrix = hessenberg[:, : used + 1, :used]
+            weights = torch.linalg.pinv(matrix, rtol=10 * torch.finfo(rest.dtype).eps)[:, :, :1]
+            misfit = matrix @ weights
+            misfit[:, 0] -= 1
+            if _none(norms(misfit) * size > tolerance):
+                break
+    return (weights.mT.to(basis.dtype) @ basis[:, :used])[:, 0] * size[:, None], used
+
+
+def _unit(b: Tensor) -> tuple[Tensor, Tensor]:
+    """Each item at unit length (or zero), so that tolerances are relative and nothing underflows."""
+    largest = peak(b.abs())
+    b = b / largest.clamp_min(torch.finfo(b.dtype).tiny)
+    length = per_item(norms(b), b)
+    return b / length.clamp_min(floor(b)), largest * length
+
+
+def _none(active: Tensor) -> bool:
+    return has_values(active) and not active.any()
+
+
+def _worst(residual: Tensor) -> float:
+    return float(norms(residual).max()) if has_values(residual) else 0.0

@@ -1,0 +1,133 @@
+"""The one loop: stopping for each batch item, the finiteness check, history and progress."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from enum import StrEnum
+from typing import Generic
+
+import torch
+from torch import Tensor
+
+from ..errors import DivergenceError
+from .state import State, has_values, norms, select
+
+# Steps between looks at the iterate. Each look waits for the device.
+_STOPPING_INTERVAL, _WATCHING_INTERVAL = 5, 25
+# Growth of the iterate's norm, after the first look, that counts as divergence.
+_RUNAWAY = 1e12
+
+
+class Status(StrEnum):
+    """How a solve ended. Divergence is not a status: it raises ``DivergenceError``."""
+
+    CONVERGED = "converged"
+    MAX_ITERATIONS = "max_iterations"
+
+    @property
+    def advice(self) -> str:
+        """What the status means, and what to try next."""
+        if self is Status.CONVERGED:
+            return "the stopping test was met"
+        return "stopped at the iteration limit; raise `iterations` if the result is still changing"
+
+
+@dataclass(frozen=True)
+class Trace(Generic[State]):
+    """A solve in progress.
+
+    Attributes:
+        state: the latest state.
+        count: the steps taken.
+        stopped: ``(B,)``, the items that have met the stopping test; ``None`` until one has.
+        kept: for those items, the state in which they met it.
+        converged: whether all have.
+        history: one record for each look at the iterate.
+    """
+
+    state: State
+    count: int = 0
+    stopped: Tensor | None = None
+    kept: State | None = None
+    converged: bool = False
+    history: tuple[dict[str, float], ...] = ()
+
+    @property
+    def result(self) -> State:
+        """Each item's state as it would be had the item been solved alone."""
+        if self.converged or self.kept is None or self.stopped is None:
+            return self.state
+        return select(self.stopped, self.kept, self.state)
+
+
+@dataclass(frozen=True)
+class Loop(Generic[State]):
+    """Repeats ``step`` until ‖xₙ − xₙ₋₁‖ ≤ tolerance · ‖xₙ‖ or ``stop(state)``, where x = ``watch(state)``.
+
+    It holds no state of its own, so a gradient mode may run any stretch of it twice.
+    """
+
+    step: Callable[[State], State]
+    watch: Callable[[State], Tensor]
+    iterations: int
+    tolerance: float = 0.0
+    stop: Callable[[State], Tensor] | None = None
+    monitor: Callable[[State], dict[str, float]] | None = None
+    progress: Callable[[float], None] | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.iterations, bool) or not hasattr(self.iterations, "__index__"):
+            raise TypeError(f"iterations must be a whole number; got {self.iterations!r}")
+        if self.iterations < 1:
+            raise ValueError(f"iterations must be at least 1; got {self.iterations}")
+        if not 0 <= self.tolerance < math.inf:
+            raise ValueError(f"tolerance must be finite and not negative; got {self.tolerance}")
+
+    @property
+    def stopping(self) -> bool:
+        """Whether the loop may end before its last iteration."""
+        return self.tolerance > 0 or self.stop is not None
+
+    def finished(self, trace: Trace[State]) -> bool:
+        """Whether there is nothing left to run."""
+        return trace.converged or trace.count >= self.iterations
+
+    def run(self, trace: Trace[State], until: int | None = None) -> Trace[State]:
+        """Continue ``trace`` to the end, or until it has taken ``until`` steps."""
+        interval = _STOPPING_INTERVAL if self.stopping or self.monitor else _WATCHING_INTERVAL
+        while not self.finished(trace) and trace.count != until:
+            previous, trace = trace.state, replace(trace, state=self.step(trace.state), count=trace.count + 1)
+            if trace.count % interval == 0 or trace.count == self.iterations:
+                trace = self._look(trace, previous)
+        return trace
+
+    def _look(self, trace: Trace[State], previous: State) -> Trace[State]:
+        with torch.no_grad():
+            x = self.watch(trace.state)
+            if not has_values(x):
+                return trace
+            size = norms(x)
+            change = norms(x - self.watch(previous)) / size.clamp_min(torch.finfo(x.dtype).tiny)
+            met = (
+                change <= self.tolerance if self.tolerance > 0 else torch.zeros_like(change, dtype=torch.bool)
+            )
+            if self.stop:
+                met = met | self.stop(trace.state)
+            if trace.stopped is not None:
+                met = met | trace.stopped
+            largest, worst, count = torch.stack([size.max(), change.max(), met.sum()]).tolist()
+            record = {"iteration": trace.count, "change": worst, "norm": largest}
+            record |= self.monitor(trace.state) if self.monitor else {}
+
+        first = trace.history[0]["norm"] if trace.history else largest
+        if not math.isfinite(largest) or largest > _RUNAWAY * first > 0:
+            raise DivergenceError(
+                f"the solver diverged by iteration {trace.count}: a step is too large, "
+                "or an input is not finite"
+            )
+        if self.progress:
+            self.progress(1.0 if count == len(met) else trace.count / self.iterations)
+        trace = replace(trace, history=(*trace.history, record))
+        if count == len(met):
+            return replace(trace, state=trace.result, converged=True)
+        return replace(trace, stopped=met, kept=trace.result) if count else trace

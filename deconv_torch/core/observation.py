@@ -1,0 +1,76 @@
+"""A blurred image and its PSF, set on a grid and ready to become a problem."""
+
+from torch import Tensor
+
+from ..operators import Convolution, Domain, Gradient
+from ..operators.fourier import multiply
+from ..terms import Constraint, GaussianData, L1Data, PoissonData, Term, TotalVariation
+from ..terms.base import Scalar
+from .problem import Problem
+
+DATA_TERMS = {"gaussian": GaussianData, "poisson": PoissonData, "l1": L1Data}
+
+
+class Observation:
+    """Builds the problem minₓ misfit(psf ∗ x, image) + priors.
+
+    Args:
+        image: ``(B, C, *shape)``.
+        psf: ``(B or 1, C or 1, *size)``, used as it is.
+        boundary: see ``Domain``.
+        noise: ``"gaussian"``, ``"l1"`` or ``"poisson"``, under which negative pixels count as zero.
+        mask: true where a pixel is valid. The others may hold anything.
+
+    Example:
+        >>> seen = Observation(image, psf)
+        >>> ADMM()(seen.problem(seen.total_variation(1e-3))).image
+    """
+
+    def __init__(
+        self,
+        image: Tensor,
+        psf: Tensor,
+        *,
+        boundary: str = "unknown",
+        noise: str = "gaussian",
+        mask: Tensor | None = None,
+    ) -> None:
+        if noise not in DATA_TERMS:
+            raise ValueError(f"noise must be one of {', '.join(DATA_TERMS)}; got {noise!r}")
+        if psf.ndim != image.ndim or image.ndim not in (4, 5):
+            raise ValueError(
+                f"image and psf must both be (B, C, ...); got {tuple(image.shape)} and {tuple(psf.shape)}"
+            )
+        self.psf, self.noise, self.mask = psf, noise, mask
+        image = image.relu() if noise == "poisson" else image
+        self.image = image if mask is None else fill(image, mask)
+        self.domain = domain = Domain(image.shape[2:], psf.shape[2:], boundary)
+        self.blur = Convolution(psf, domain.grid)
+        self.data = DATA_TERMS[noise](self.blur, domain.embed(self.image), mask=domain.observed(image, mask))
+
+    def on_grid(self, weight: Scalar) -> Scalar:
+        """Continue a per-pixel map ``(B or 1, C or 1, *shape)`` over the margin; leave anything else."""
+        if not isinstance(weight, Tensor) or all(n == 1 for n in weight.shape[2:]):
+            return weight
+        return self.domain.continued(weight.expand(-1, -1, *self.domain.shape))
+
+    def total_variation(self, weight: Scalar, *, norm: str = "isotropic", smoothing: Scalar = 0.0) -> Term:
+        """The TV prior for this boundary; see ``TotalVariation``."""
+        edges = self.domain.edges(self.image)
+        return TotalVariation(self.on_grid(weight), norm=norm, smoothing=smoothing, edges=edges)
+
+    def problem(self, *priors: Term, constraint: Constraint | None = None) -> Problem:
+        """The data term plus ``priors``, started from the blurred image."""
+        initial = self.domain.extend(self.image)
+        return Problem([self.data, *priors], initial, constraint=constraint, domain=self.domain)
+
+
+def fill(image: Tensor, mask: Tensor) -> Tensor:
+    """Replace the pixels outside ``mask`` by a local average of those inside."""
+    valid = mask.expand_as(image).bool()
+    weights, known = valid.to(image.dtype), image.where(valid, 0)
+    axes = tuple(range(2, image.ndim))
+    mean = known.sum(axes, keepdim=True) / weights.sum(axes, keepdim=True).clamp_min(1)
+    gain = 1 / (1 + 4 * Gradient().gram(image)).square()
+    local = multiply(weights * (known - mean), gain) / (multiply(weights, gain).clamp_min(0) + 1e-4)
+    return known.where(valid, mean + local)

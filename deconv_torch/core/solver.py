@@ -1,0 +1,164 @@
+"""The base of every solver, and what a solve returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Generic, Protocol, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from ..operators import Domain
+from .fusion import Compile, decide, fusion, untraced
+from .implicit import FixedPoint, Implicit
+from .loop import Loop, Status
+from .modes import Checkpointed, GradientMode, Job, Residuals, Truncated, Unrolled
+from .problem import Problem
+from .state import State, full_precision
+
+Plan = TypeVar("Plan")
+
+_MODES: dict[str, Callable[[], GradientMode]] = {
+    "unrolled": Unrolled,
+    "checkpointed": Checkpointed,
+    "truncated": Truncated,
+    "fixed_point": FixedPoint,
+    "implicit": Implicit,
+}
+
+
+def gradient_mode(gradient: str | GradientMode) -> GradientMode:
+    """The mode with this name, at its defaults."""
+    if isinstance(gradient, GradientMode):
+        return gradient
+    if gradient not in _MODES:
+        raise ValueError(f"gradient must be one of {', '.join(_MODES)}; got {gradient!r}")
+    return _MODES[gradient]()
+
+
+class Solvable(Protocol):
+    """What the loop needs of any problem."""
+
+    initial: Tensor
+    domain: Domain
+
+
+@dataclass(frozen=True)
+class Solution(Generic[State]):
+    """The end of a solve.
+
+    Attributes:
+        image: the minimiser, cropped to ``(B, C, *shape)``.
+        x: the minimiser on the whole grid.
+        state: the solver's last state; pass it as ``start`` for a warm start.
+        status: whether every batch item met the stopping test.
+        iterations: the steps taken by the slowest item.
+        history: lists, an entry for each look at the iterate: ``iteration``, the largest relative
+            ``change`` in one step, the largest ``norm``, and whatever ``monitor`` returned.
+        residuals: of a ``fixed_point`` or ``implicit`` gradient.
+    """
+
+    image: Tensor
+    x: Tensor
+    state: State
+    status: Status
+    iterations: int
+    history: dict[str, list[float]]
+    residuals: Residuals
+
+
+class Solver(nn.Module, Generic[Plan, State]):
+    """An algorithm: a start, and a pure step from state to state.
+
+    A subclass writes ``start`` and ``step`` and so gets the loop and every gradient mode. A state is a
+    ``NamedTuple`` of tensors with the batch first, the minimiser in its field ``x``.
+    """
+
+    def prepare(self, problem: Any) -> Plan:
+        """Compute what stays the same throughout a solve. Unless overridden, the plan is the problem."""
+        plan: Plan = problem
+        return plan
+
+    def start(self, plan: Plan) -> State:
+        """Return the first state."""
+        raise NotImplementedError
+
+    def step(self, plan: Plan, state: State) -> State:
+        """Return the next state, without reading a value back from the device."""
+        raise NotImplementedError
+
+    def stationary_step(self, plan: Plan, state: State) -> State:
+        """A step with the same fixed points, for the modes that linearise there.
+
+        Override it to drop momentum or averaging, which only slow the adjoint solve.
+        """
+        return self.step(plan, state)
+
+    def read(self, plan: Plan, state: State) -> Tensor:
+        """Return the minimiser that ``state`` holds, ``(B, C, *grid)``."""
+        x: Tensor = state.x  # type: ignore[attr-defined]
+        return x
+
+    @untraced
+    def forward(
+        self,
+        problem: Solvable,
+        *,
+        iterations: int = 100,
+        tolerance: float = 0.0,
+        gradient: str | GradientMode = "unrolled",
+        start: State | None = None,
+        compile: Compile = "auto",
+        stop: Callable[[Tensor], Tensor] | None = None,
+        monitor: Callable[[State], dict[str, float]] | None = None,
+        progress: Callable[[float], None] | None = None,
+    ) -> Solution[State]:
+        """Solve ``problem``.
+
+        Args:
+            iterations: the most steps.
+            tolerance: an item stops once a step changes its image by this share; 0 never stops early.
+            gradient: ``"unrolled"``, ``"checkpointed"``, ``"truncated"``, ``"fixed_point"``,
+                ``"implicit"``, or an instance such as ``Truncated(steps=5)``.
+            start: the ``state`` of an earlier solution.
+            compile: fuse the pointwise work. ``"auto"`` does when that repays compiling.
+            stop: a further stopping test, from minimisers ``(B, C, *grid)`` to booleans ``(B,)``.
+            monitor: from a state to numbers for the history, called every few steps.
+            progress: called with the share of the iterations done.
+        """
+        mode = gradient_mode(gradient)
+        expected = min(iterations, 100) if tolerance or stop else iterations
+        fused = decide(compile, problem.initial.numel() * expected)
+
+        with full_precision(problem.initial):
+            plan = self.prepare(problem)
+
+        def step(state: State) -> State:
+            with fusion(fused), full_precision(problem.initial):
+                return self.step(plan, state)
+
+        def watch(state: State) -> Tensor:
+            return problem.domain.crop(self.read(plan, state))
+
+        test = None if stop is None else lambda state: stop(self.read(plan, state))
+        loop = Loop(step, watch, iterations, tolerance, test, monitor, progress)
+        with full_precision(problem.initial):
+            job = Job(
+                loop=loop,
+                start=self.start(plan) if start is None else start,
+                cold_start=partial(self.start, plan),
+                stationary_step=partial(self.stationary_step, plan),
+                read=partial(self.read, plan),
+                smooth=problem if isinstance(problem, Problem) and problem.smooth else None,
+                residuals=Residuals(),
+            )
+            trace, x = (mode if torch.is_grad_enabled() else Unrolled()).run(job)
+        return Solution(
+            image=problem.domain.crop(x),
+            x=x,
+            state=trace.result,
+            status=Status.CONVERGED if trace.converged else Status.MAX_ITERATIONS,
+            iterations=trace.count,
+            history={key: [row[key] for row in trace.history] for row in trace.history[:1] for key in row},
+            residuals=job.residuals,
+        )

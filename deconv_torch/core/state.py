@@ -1,0 +1,71 @@
+"""Solver states: named tuples whose fields are tensors or tuples of them, each with the batch first.
+
+Floating-point tensors are differentiated. Integer ones, such as counters, are held fixed.
+"""
+
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, TypeVar, cast
+
+import torch
+from torch import Tensor
+from torch._subclasses.fake_tensor import is_fake
+
+State = TypeVar("State", bound=tuple[Any, ...])
+
+
+def map_state(function: Callable[..., Tensor], state: State, *others: State) -> State:
+    """Apply ``function`` to the corresponding tensors of one or more states."""
+    fields = [
+        function(*same) if isinstance(same[0], Tensor) else map_state(function, *same)
+        for same in zip(state, *others, strict=True)
+    ]
+    return cast(State, type(state)(*fields) if hasattr(state, "_fields") else tuple(fields))
+
+
+def variables(state: tuple[Any, ...]) -> list[Tensor]:
+    """The floating-point tensors of ``state``, in order."""
+    found = []
+    for field in state:
+        if not isinstance(field, Tensor):
+            found += variables(field)
+        elif field.is_floating_point():
+            found.append(field)
+    return found
+
+
+def with_variables(state: State, values: Iterable[Tensor]) -> State:
+    """``state`` with ``values`` in place of its floating-point tensors."""
+    remaining = iter(values)
+    return map_state(lambda field: next(remaining) if field.is_floating_point() else field, state)
+
+
+def per_item(values: Tensor, like: Tensor) -> Tensor:
+    """Reshape ``(B,)`` to broadcast against ``like``."""
+    return values.view(-1, *(1,) * (like.ndim - 1))
+
+
+def select(condition: Tensor, chosen: State, otherwise: State) -> State:
+    """The batch items of ``chosen`` where ``condition`` ``(B,)`` holds, else those of ``otherwise``."""
+    return map_state(lambda a, b: torch.where(per_item(condition, a), a, b), chosen, otherwise)
+
+
+def counter(like: Tensor) -> Tensor:
+    """An iteration count for each batch item, at zero."""
+    return like.new_zeros(like.shape[0], dtype=torch.int64)
+
+
+def norms(x: Tensor) -> Tensor:
+    """The Euclidean norm of each batch item, ``(B,)``."""
+    result: Tensor = torch.linalg.vector_norm(x, dim=tuple(range(1, x.ndim)))
+    return result
+
+
+def has_values(x: Tensor) -> bool:
+    """False for meta and fake tensors, which have a shape and nothing to read."""
+    return not (x.is_meta or is_fake(x))
+
+
+def full_precision(x: Tensor) -> AbstractContextManager[Any]:
+    """Suspend autocast on the device of ``x``: iterations amplify the rounding of half precision."""
+    return nullcontext() if x.is_meta else torch.autocast(x.device.type, enabled=False)

@@ -1,0 +1,132 @@
+"""Deconvolution layers with a fixed prior.
+
+Their options are those of ``Solver.forward`` and ``Domain``, and each ``weight`` is trainable.
+"""
+
+from typing import Any
+
+from torch import Tensor
+
+from ..core import GradientMode, Observation, Problem, Solver
+from ..core.fusion import Compile
+from ..operators import Gradient
+from ..solvers import ADMM, ConjugateGradient, RichardsonLucy, Wiener
+from ..terms import NonNegative, Tikhonov, TotalVariation
+from .base import Deconvolution
+
+
+class TVDeconvolution(Deconvolution):
+    """x = argmin ½‖psf ∗ x − image‖² + weight · Σ|∇x|.
+
+    Args:
+        smoothing: rounds |·| off below this gradient, which makes the ``implicit`` gradient much cheaper.
+        norm: ``"isotropic"``, ``"anisotropic"`` or ``"colour"``; see ``TotalVariation``.
+        noise: the data term: ``"gaussian"``, ``"poisson"`` or ``"l1"``.
+        nonnegative: keep x ≥ 0.
+        solver: ``ADMM()`` unless given.
+    """
+
+    def __init__(
+        self,
+        weight: float | Tensor = 1e-3,
+        *,
+        iterations: int = 50,
+        tolerance: float = 0.0,
+        smoothing: float = 0.0,
+        boundary: str = "unknown",
+        gradient: str | GradientMode = "unrolled",
+        norm: str = "isotropic",
+        noise: str = "gaussian",
+        nonnegative: bool = False,
+        solver: Solver[Any, Any] | None = None,
+        compile: Compile = "auto",
+    ) -> None:
+        super().__init__(solver or ADMM(), weight, iterations, tolerance, boundary, gradient, compile)
+        TotalVariation(
+            weight, norm=norm, smoothing=smoothing
+        )  # refuses bad options now, not at the first call
+        self.smoothing, self.norm, self.noise, self.nonnegative = smoothing, norm, noise, nonnegative
+        self.couples_channels = norm == "colour"
+
+    def problem(self, seen: Observation, weight: Tensor) -> Problem:
+        prior = seen.total_variation(weight, norm=self.norm, smoothing=self.smoothing)
+        return seen.problem(prior, constraint=NonNegative() if self.nonnegative else None)
+
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, smoothing={self.smoothing}, norm={self.norm!r}, noise={self.noise!r}"
+
+
+class WienerDeconvolution(Deconvolution):
+    """x = argmin ½‖psf ∗ x − image‖² + ½ weight · ‖∇x‖².
+
+    For periodic images that is one filter; otherwise the iterations solve for the margin.
+    """
+
+    def __init__(
+        self,
+        weight: float | Tensor = 1e-2,
+        *,
+        iterations: int = 50,
+        tolerance: float = 0.0,
+        boundary: str = "unknown",
+        gradient: str | GradientMode = "unrolled",
+    ) -> None:
+        super().__init__(ConjugateGradient(), weight, iterations, tolerance, boundary, gradient, False)
+
+    def problem(self, seen: Observation, weight: Tensor) -> Problem:
+        return seen.problem(Tikhonov(seen.on_grid(weight), Gradient(), mask=seen.domain.edges(seen.image)))
+
+    def solve(self, problem: Problem) -> Tensor:
+        if all(term.quadratic() for term in problem.terms):
+            image: Tensor = Wiener()(problem, iterations=1).image
+            return image
+        return super().solve(problem)
+
+
+class RichardsonLucyDeconvolution(Deconvolution):
+    """Richardson-Lucy iterations; negative pixels count as zero. It has no parameters.
+
+    Stopping early is its prior, so the ``fixed_point`` and ``implicit`` gradients rarely suit it.
+    """
+
+    noise = "poisson"
+
+    def __init__(
+        self,
+        *,
+        iterations: int = 20,
+        tolerance: float = 0.0,
+        accelerate: bool = True,
+        boundary: str = "unknown",
+        gradient: str | GradientMode = "unrolled",
+        compile: Compile = "auto",
+    ) -> None:
+        solver = RichardsonLucy(accelerate=accelerate)
+        super().__init__(solver, None, iterations, tolerance, boundary, gradient, compile)
+
+    def problem(self, seen: Observation, weight: Tensor) -> Problem:
+        return seen.problem(constraint=NonNegative())
+
+
+class NNLSDeconvolution(Deconvolution):
+    """Non-negative least squares: x = argmin ½‖psf ∗ x − image‖² + ½ weight · ‖x‖² over x ≥ 0.
+
+    Args:
+        solver: ``ADMM()`` unless given. ``ForwardBackward(distance="entropy")`` is smooth at x = 0.
+    """
+
+    def __init__(
+        self,
+        weight: float | Tensor = 1e-3,
+        *,
+        iterations: int = 50,
+        tolerance: float = 0.0,
+        boundary: str = "unknown",
+        gradient: str | GradientMode = "unrolled",
+        solver: Solver[Any, Any] | None = None,
+        compile: Compile = "auto",
+    ) -> None:
+        super().__init__(solver or ADMM(), weight, iterations, tolerance, boundary, gradient, compile)
+
+    def problem(self, seen: Observation, weight: Tensor) -> Problem:
+        return seen.problem(Tikhonov(seen.on_grid(weight)), constraint=NonNegative())

@@ -1,0 +1,70 @@
+"""Multi-label segmentation by total variation."""
+
+import torch
+from torch import Tensor
+
+from ..core import GradientMode, Problem
+from ..core.fusion import Compile, untraced
+from ..core.layout import as_tensor
+from ..operators import Gradient
+from ..operators.base import spatial_axes
+from ..psf import Positive
+from ..solvers import PrimalDual
+from ..terms import Linear, Simplex, TotalVariation
+from .base import SolverLayer, like_input
+
+_STEP = 0.5
+
+
+class TVSegmentation(SolverLayer):
+    """u = argmin −⟨scores, u⟩ + weight · ‖W ∇u‖₁, with u on the simplex over the labels at each pixel.
+
+    Model (23) of Ochs, Ranftl, Brox and Pock, "Techniques for Gradient Based Bilevel Optimization with
+    Nonsmooth Lower Level Problems", whose cost is −scores. It runs their ergodic primal-dual method with
+    entropies on both sides, so the output is smooth in the scores. W = exp(−contrast · |∇image|) makes a
+    boundary cheap where the image has an edge. ``weight`` and ``contrast`` are trainable.
+
+    The exact minimiser is mostly 0 or 1 with no gradient, so train through a finite number of iterations.
+    """
+
+    def __init__(
+        self,
+        weight: float | Tensor = 1.0,
+        *,
+        contrast: float = 5.0,
+        iterations: int = 50,
+        gradient: str | GradientMode = "unrolled",
+        compile: Compile = "auto",
+    ) -> None:
+        solver = PrimalDual(step=_STEP, distance="entropy", dual_distance="entropy", ergodic=True)
+        super().__init__(solver, weight, iterations, 0.0, gradient, compile)
+        self.positive_contrast = Positive(contrast)
+
+    @untraced
+    def forward(self, scores: Tensor, image: Tensor | None = None) -> Tensor:
+        """Return label probabilities ``(B, labels, *shape)`` from scores of that shape, such as logits.
+
+        ``image``, ``(B, C, *shape)``, gives the edge weights; without it W = 1.
+        """
+        if scores.ndim not in (4, 5):
+            raise ValueError(
+                f"scores must be (B, labels, H, W) or (B, labels, D, H, W); got {tuple(scores.shape)}"
+            )
+        # In units of the weight, one step size suits every problem.
+        cost = -as_tensor(scores, "scores") / self.weight.to(scores.device)
+        edges = []
+        for axis in spatial_axes(cost):
+            inside = torch.ones_like(cost[:1, :1])
+            inside.narrow(axis, -1, 1).zero_()
+            edges.append(inside)
+        if image is not None:
+            if image.shape[0] != scores.shape[0] or image.shape[2:] != scores.shape[2:]:
+                raise ValueError(f"image {tuple(image.shape)} does not match scores {tuple(scores.shape)}")
+            steps = [(d.square().mean(1, keepdim=True) + 1e-12).sqrt() for d in Gradient()(image.to(cost))]
+            edges = [
+                edge * (-self.positive_contrast() * step).exp()
+                for edge, step in zip(edges, steps, strict=True)
+            ]
+        terms = [Linear(cost), TotalVariation(1.0, norm="anisotropic", edges=tuple(edges))]
+        uniform = torch.full_like(cost, 1 / cost.shape[1])
+        return like_input(self.solve(Problem(terms, uniform, constraint=Simplex((1,)))), scores)

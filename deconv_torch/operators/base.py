@@ -1,0 +1,78 @@
+"""What every linear operator offers, and arithmetic on batches."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+Field = tuple[Tensor, ...]
+"""An operator's output, one tensor a component. Separate tensors fuse twice as fast as a stacked one."""
+
+
+class Operator(ABC):
+    """A linear, shift-invariant map from an image ``(B, C, *grid)`` on a periodic grid to a ``Field``."""
+
+    @abstractmethod
+    def __call__(self, x: Tensor) -> Field:
+        """Return A x."""
+
+    @abstractmethod
+    def adjoint(self, z: Field) -> Tensor:
+        """Return Aᵀ z."""
+
+    @abstractmethod
+    def gram(self, like: Tensor) -> Tensor:
+        """Return the eigenvalues of AᵀA, broadcastable to the rFFT of the image ``like``."""
+
+
+class Identity(Operator):
+    """A x = x."""
+
+    def __call__(self, x: Tensor) -> Field:
+        return (x,)
+
+    def adjoint(self, z: Field) -> Tensor:
+        return z[0]
+
+    def gram(self, like: Tensor) -> Tensor:
+        return like.new_ones((1,) * like.ndim)
+
+
+def total(parts: Iterable[Tensor]) -> Tensor:
+    """Add tensors without the extra pass that ``sum`` spends on its initial zero."""
+    result, *rest = parts
+    for part in rest:
+        result = result + part
+    return result
+
+
+def item_axes(x: Tensor) -> tuple[int, ...]:
+    """Every axis but the batch."""
+    return tuple(range(1, x.ndim))
+
+
+def spatial_axes(x: Tensor) -> tuple[int, ...]:
+    """Every axis but the batch and the channels."""
+    return tuple(range(2, x.ndim))
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """The inner product of each batch item, ``(B, 1, ...)``."""
+    return (a * b).sum(item_axes(a), keepdim=True)
+
+
+def peak(x: Tensor) -> Tensor:
+    """The largest value of each batch item, ``(B, 1, ...)``."""
+    return x.amax(item_axes(x), keepdim=True)
+
+
+def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
+    """Divide, giving zero and a finite gradient where the denominator vanishes."""
+    usable = denominator.abs() > floor(denominator)
+    return torch.where(usable, numerator / torch.where(usable, denominator, 1), 0)
+
+
+def floor(x: Tensor) -> float:
+    """A positive number whose square, as in the derivative of a quotient, is still representable."""
+    return float(torch.finfo(x.dtype).tiny ** 0.5)

@@ -1,0 +1,68 @@
+"""Real FFTs over the spatial axes of ``(B, C, *grid)`` tensors."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .base import spatial_axes
+
+
+def fast_length(n: int) -> int:
+    """The least length from ``n`` up that is 1, or even with no prime factor above 7."""
+    if n <= 2:
+        return n
+    n += n % 2
+    while True:
+        rest = n
+        for prime in (2, 3, 5, 7):
+            while rest % prime == 0:
+                rest //= prime
+        if rest == 1:
+            return n
+        n += 2
+
+
+def rfft(x: Tensor) -> Tensor:
+    """The half spectrum of ``x``."""
+    spectrum: Tensor = torch.fft.rfftn(x, dim=spatial_axes(x))
+    return spectrum
+
+
+def irfft(spectrum: Tensor, grid: Sequence[int]) -> Tensor:
+    """The image on ``grid`` that has this half spectrum."""
+    x: Tensor = torch.fft.irfftn(spectrum, s=tuple(grid), dim=spatial_axes(spectrum))
+    return x
+
+
+def power(spectrum: Tensor) -> Tensor:
+    """The squared magnitude, with a finite gradient at zero."""
+    return torch.addcmul(spectrum.real.square(), spectrum.imag, spectrum.imag)
+
+
+def multiply(x: Tensor, gain: Tensor) -> Tensor:
+    """Filter ``x`` with a gain per frequency."""
+    return irfft(rfft(x) * gain, x.shape[2:])
+
+
+def transfer(psf: Tensor, grid: Sequence[int]) -> Tensor:
+    """The transfer function on ``grid`` of a PSF ``(B, C, *size)`` whose centre is ``size // 2``.
+
+    A PSF larger than the grid wraps around it.
+    """
+    for axis, n in zip(spatial_axes(psf), grid, strict=True):
+        size = psf.shape[axis]
+        psf = pad(psf, (0, 0) * (psf.ndim - 1 - axis) + (0, -size % n))
+        if size > n:
+            psf = psf.unflatten(axis, (-1, n)).sum(axis)
+        psf = psf.roll(-(size // 2), axis)
+    return rfft(psf)
+
+
+def taps(spectrum: Tensor, grid: Sequence[int], size: Sequence[int]) -> Tensor:
+    """The ``size`` samples around the origin of the filter with this spectrum; undoes ``transfer``."""
+    kernel = irfft(spectrum, grid)
+    for axis, n, k in zip(spatial_axes(kernel), grid, size, strict=True):
+        kernel = kernel.index_select(axis, (torch.arange(k, device=kernel.device) - k // 2) % n)
+    return kernel

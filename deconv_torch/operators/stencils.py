@@ -1,0 +1,58 @@
+"""Short filters, applied in space."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import conv2d, pad
+
+from .base import Field, Operator, spatial_axes, total
+from .fourier import power, transfer
+
+
+class Gradient(Operator):
+    """Periodic forward differences, one component for each spatial axis: (∇x)ₐ[i] = x[i + eₐ] − x[i]."""
+
+    def __call__(self, x: Tensor) -> Field:
+        return tuple(torch.diff(x, dim=axis, append=x.narrow(axis, 0, 1)) for axis in spatial_axes(x))
+
+    def adjoint(self, z: Field) -> Tensor:
+        return -total([torch.diff(c, dim=axis, prepend=c.narrow(axis, -1, 1)) for axis, c in enumerate(z, 2)])
+
+    def gram(self, like: Tensor) -> Tensor:
+        parts = []
+        for axis in spatial_axes(like):
+            n = like.shape[axis]
+            count = n // 2 + 1 if axis == like.ndim - 1 else n
+            angle = torch.arange(count, dtype=like.dtype, device=like.device) * (math.pi / n)
+            parts.append((2 * angle.sin()).square().view([-1 if i == axis else 1 for i in range(like.ndim)]))
+        return total(parts)
+
+
+class FilterBank(Operator):
+    """Periodic convolution of each channel with K small 2-D filters: ``(B, C, H, W)`` to ``(B, C·K, H, W)``.
+
+    Args:
+        filters: ``(K, h, w)`` with odd ``h`` and ``w``.
+    """
+
+    def __init__(self, filters: Tensor) -> None:
+        if filters.ndim != 3 or not all(n % 2 for n in filters.shape[1:]):
+            raise ValueError(f"filters must be (K, h, w) with odd h and w; got {tuple(filters.shape)}")
+        self.filters = filters
+
+    def __call__(self, x: Tensor) -> Field:
+        responses = conv2d(self._wrap(x.flatten(0, 1)[:, None]), self.filters.flip(1, 2)[:, None])
+        return (responses.reshape(x.shape[0], -1, *x.shape[2:]),)
+
+    def adjoint(self, z: Field) -> Tensor:
+        batch, _, *grid = z[0].shape
+        x = conv2d(self._wrap(z[0].reshape(-1, len(self.filters), *grid)), self.filters[None])
+        return x.reshape(batch, -1, *grid)
+
+    def gram(self, like: Tensor) -> Tensor:
+        return power(transfer(self.filters[None], like.shape[2:])).sum(1, keepdim=True)
+
+    def _wrap(self, x: Tensor) -> Tensor:
+        _, h, w = self.filters.shape
+        return pad(x, (w // 2, w // 2, h // 2, h // 2), mode="circular")

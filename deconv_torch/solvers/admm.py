@@ -1,0 +1,154 @@
+"""The alternating direction method of multipliers (split Bregman)."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..core import Problem, Solver
+from ..core.fusion import fusable
+from ..core.problem import safe_inverse
+from ..operators import Convolution, Field, Identity
+from ..operators.base import total
+from ..operators.fourier import irfft, rfft
+from ..terms import Term
+from ..terms.base import Scalar, like
+from .settings import Setting, penalties
+
+
+class _Split(NamedTuple):
+    term: Term
+    penalty: Tensor
+    step: Tensor
+
+
+class _Plan(NamedTuple):
+    problem: Problem
+    spectral: tuple[_Split, ...]
+    """Splits of a blurred image, which the FFT solve forms anyway."""
+    local: tuple[_Split, ...]
+    """Splits whose operator is applied in space."""
+    transfers: tuple[Tensor, ...]
+    gains: tuple[Tensor, ...]
+    """From each right-hand side's spectrum to x's: the spectral splits', then the local ones' sum."""
+    constant: Tensor
+
+
+class ADMMState(NamedTuple):
+    x: Tensor
+    blurred: tuple[Tensor, ...]
+    carry: tuple[Field, ...]
+    """For each split, (1 − α) z + u."""
+
+
+class ADMM(Solver[_Plan, ADMMState]):
+    """Splits zᵢ = Aᵢ x and solves for x exactly by FFT. The first choice for any term with a prox.
+
+    With penalties ρᵢ and relaxation α, a step is::
+
+        v = α A x + (1 − α) z + u,    z = prox(v, 1/ρ),    u = v − z
+        x = (Σ ρᵢ AᵢᵀAᵢ)⁻¹ Σ ρᵢ Aᵢᵀ (zᵢ − uᵢ)
+
+    A quadratic term without a mask joins the solve unsplit. So a step takes two FFTs for a periodic
+    Gaussian problem and four for any other.
+
+    Args:
+        penalty: ρ for the priors; scaled from the weight and the image's contrast unless given. Pass an
+            ``nn.Parameter`` or a module that returns it to learn it.
+        relaxation: α, between 0 and 2.
+    """
+
+    def __init__(self, *, penalty: Scalar | torch.nn.Module | None = None, relaxation: float = 1.8) -> None:
+        super().__init__()
+        if not 0 < relaxation < 2:
+            raise ValueError(f"relaxation must be between 0 and 2; got {relaxation}")
+        self.penalty, self.relaxation = Setting("penalty", penalty), relaxation
+
+    def prepare(self, problem: Problem) -> _Plan:
+        x = problem.initial
+        spectral: list[_Split] = []
+        local: list[_Split] = []
+        grams, constants = [], []
+        for term, penalty in self._splits(problem):
+            operator, quadratic = term.operator, term.quadratic()
+            if quadratic is not None:
+                weight, target = like(quadratic[0], x), quadratic[1]
+                grams.append(weight * operator.gram(x))
+                if target is not None and isinstance(operator, Convolution):
+                    constants.append(operator.transfer.conj() * weight * rfft(target))
+                elif target is not None:
+                    constants.append(rfft(weight * operator.adjoint((target,))))
+            elif term.proximal:
+                (spectral if isinstance(operator, Convolution) else local).append(
+                    _Split(term, penalty, 1 / penalty)
+                )
+                grams.append(penalty * operator.gram(x))
+            else:
+                raise ValueError(f"ADMM needs a prox, which {type(term).__name__} lacks; use PrimalDual")
+
+        inverse = safe_inverse(total(grams))
+        transfers = [s.term.operator.transfer for s in spectral if isinstance(s.term.operator, Convolution)]
+        gains = [t.conj() * (s.penalty * inverse) for t, s in zip(transfers, spectral, strict=True)]
+        if local:
+            gains.append((local[0].penalty * inverse).to(inverse.dtype.to_complex()))
+        constant = total(constants) * inverse if constants else like(0.0, x).to(x.dtype.to_complex())
+        return _Plan(problem, tuple(spectral), tuple(local), tuple(transfers), tuple(gains), constant)
+
+    def start(self, plan: _Plan) -> ADMMState:
+        x = plan.problem.initial
+        fields = [split.term.operator(x) for split in plan.spectral + plan.local]
+        carry = tuple(tuple((1 - self.relaxation) * c for c in field) for field in fields)
+        return ADMMState(x, tuple(field[0] for field in fields[: len(plan.spectral)]), carry)
+
+    def step(self, plan: _Plan, state: ADMMState) -> ADMMState:
+        carry, sides = _reflect(plan.spectral, plan.local, self.relaxation, *state)
+        spectrum, grid = plan.constant, state.x.shape[2:]
+        for gain, side in zip(plan.gains, sides, strict=True):
+            spectrum = torch.addcmul(spectrum, gain, rfft(side))
+        blurred = tuple(irfft(spectrum * transfer, grid) for transfer in plan.transfers)
+        return ADMMState(irfft(spectrum, grid), blurred, carry)
+
+    def read(self, plan: _Plan, state: ADMMState) -> Tensor:
+        return plan.problem.project(state.x)
+
+    def _splits(self, problem: Problem) -> list[tuple[Term, Tensor]]:
+        terms = (*problem.terms, _Feasible(problem)) if problem.restricted else problem.terms
+        data, *priors = penalties(problem.terms, problem.scale, self.penalty.value(problem.initial))
+        feasible = (data * total(priors or [data])).sqrt()
+        return list(zip(terms, [data, *priors, feasible], strict=False))
+
+
+class _Feasible(Term):
+    """The indicator of a problem's feasible set."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(Identity())
+        self.problem = problem
+
+    def prox(self, z: Field, step: Tensor) -> Field:
+        return (self.problem.project(z[0]),)
+
+
+@fusable
+def _reflect(
+    spectral: tuple[_Split, ...],
+    local: tuple[_Split, ...],
+    relaxation: float,
+    x: Tensor,
+    blurred: tuple[Tensor, ...],
+    carry: tuple[Field, ...],
+) -> tuple[tuple[Field, ...], list[Tensor]]:
+    """Update z and u. Returns the next carry, and the right-hand sides that ``_Plan.gains`` expects."""
+    fields = [(image,) for image in blurred] + [split.term.operator(x) for split in local]
+    carried, reflected = [], []
+    for split, field, old in zip(spectral + local, fields, carry, strict=True):
+        v = tuple(torch.add(w, c, alpha=relaxation) for w, c in zip(old, field, strict=True))
+        u = split.term.excess(v, split.step)
+        carried.append(tuple(torch.lerp(a, b, relaxation) for a, b in zip(v, u, strict=True)))
+        reflected.append(tuple(torch.add(a, b, alpha=-2) for a, b in zip(v, u, strict=True)))
+
+    sides = [field[0] for field in reflected[: len(spectral)]]
+    for index, (split, field) in enumerate(zip(local, reflected[len(spectral) :], strict=True)):
+        side = split.term.operator.adjoint(field)
+        sides.append(side if index == 0 else torch.addcmul(sides.pop(), side, split.penalty * local[0].step))
+    return tuple(carried), sides

@@ -1,0 +1,39 @@
+"""Preconditioned conjugate gradients for quadratic problems."""
+
+import torch
+
+from ..core import Problem, Solver
+from ..core.linear import CGState, cg_start, cg_step
+from ..operators.base import dot, total
+from ..terms import GaussianData, Tikhonov
+from .wiener import FilterPlan
+
+
+class ConjugateGradient(Solver[FilterPlan, CGState]):
+    """Solves the normal equations Σ AᵢᵀWᵢ(Aᵢ x − tᵢ) = 0 of ``GaussianData`` and ``Tikhonov`` terms.
+
+    The Wiener filter preconditions it, so the iterations go into margins and masks alone. A warm start
+    is valid only for the same problem; for a changed one, pass the old minimiser as its ``initial``.
+    """
+
+    def prepare(self, problem: Problem) -> FilterPlan:
+        if not all(isinstance(term, GaussianData | Tikhonov) for term in problem.terms):
+            raise ValueError("ConjugateGradient needs GaussianData and Tikhonov terms alone; use ADMM")
+        return FilterPlan.of(problem, "ConjugateGradient")
+
+    def start(self, plan: FilterPlan) -> CGState:
+        x = plan.problem.project(plan.problem.initial)
+        return cg_start(x, -plan.problem.gradient(x), plan.filter)
+
+    def step(self, plan: FilterPlan, state: CGState) -> CGState:
+        def product(v: torch.Tensor) -> torch.Tensor:
+            terms = [term for term in plan.problem.terms if isinstance(term, GaussianData | Tikhonov)]
+            return plan.problem.domain.tie(total(t.operator.adjoint(t.weigh(t.operator(v))) for t in terms))
+
+        # Past rounding level the recurrence is noise, and so would its derivative be.
+        noise = torch.finfo(state.x.dtype).eps ** 2 * dot(state.x, state.x)
+        moving = dot(state.direction, state.direction) > noise
+        return cg_step(product, plan.filter, state._replace(energy=state.energy * moving))
+
+    def stationary_step(self, plan: FilterPlan, state: CGState) -> CGState:
+        return CGState(plan.descend(state.x), *(torch.zeros_like(field) for field in state[1:]))

@@ -1,0 +1,94 @@
+"""Gradient methods for blind deconvolution: PRIDA, and the alternating scheme that it improves on."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..core import BlindProblem, Solver
+from ..core.fusion import fusable
+from ..operators.base import peak, ratio, spatial_axes
+
+
+class BlindState(NamedTuple):
+    x: Tensor
+    psf: Tensor
+
+
+class _BlindSolver(Solver[BlindProblem, BlindState]):
+    """Each step moves the pixel, and the PSF entry, with the steepest gradient by a share of the peak."""
+
+    def __init__(self, image_step: float, psf_step: float) -> None:
+        super().__init__()
+        for name, share in ("image_step", image_step), ("psf_step", psf_step):
+            if not 0 < share < 0.1:
+                cause = "too large" if share > 0 else "not positive"
+                raise ValueError(f"{name}={share} is {cause}: it is a share of the peak, below 0.1")
+        self.image_step, self.psf_step = image_step, psf_step
+
+    def start(self, plan: BlindProblem) -> BlindState:
+        return BlindState(plan.initial, plan.psf)
+
+
+class PRIDA(_BlindSolver):
+    """Simultaneous gradient descent on the image and mirror descent on the PSF::
+
+        x ← x − η ∇ₓL,    kᵢ ← kᵢ · min(exp(−ηᵢ ∇ₖLᵢ), M),    k ← k / Σk
+
+    Algorithm 1 of Ravi, Mehta and Singh, "Robust Blind Deconvolution via Mirror Descent", with its
+    authors' steps η = image_step · max x / max|∇ₓL| and ηᵢ = psf_step · max k / (kᵢ max|∇ₖL|). Those steps
+    never shrink, so there is no fixed point: differentiate it unrolled, checkpointed or truncated.
+
+    Args:
+        largest_factor: the guard M on the growth of a PSF entry in one step.
+    """
+
+    def __init__(
+        self, *, image_step: float = 1e-3, psf_step: float = 1e-3, largest_factor: float = 1000.0
+    ) -> None:
+        super().__init__(image_step, psf_step)
+        if not largest_factor > 1:
+            raise ValueError(f"largest_factor must be above 1; got {largest_factor}")
+        self.largest_factor = largest_factor
+
+    def step(self, plan: BlindProblem, state: BlindState) -> BlindState:
+        residual, image, response = plan.residual(*state)
+        x = _descend(state.x, plan.image_gradient(state.x, residual, response), self.image_step)
+        psf = _mirror(
+            state.psf, plan.psf_gradient(residual, image), self.psf_step, math.log(self.largest_factor)
+        )
+        return BlindState(x, psf)
+
+
+class Alternating(_BlindSolver):
+    """Projected alternating minimisation, PRIDA's baseline (Perrone and Favaro's scheme).
+
+    A gradient step on the image, then one on the PSF at the new image, after which the PSF is clipped at
+    zero and divided by its sum.
+    """
+
+    def __init__(self, *, image_step: float = 5e-3, psf_step: float = 1e-3) -> None:
+        super().__init__(image_step, psf_step)
+
+    def step(self, plan: BlindProblem, state: BlindState) -> BlindState:
+        residual, _, response = plan.residual(*state)
+        x = _descend(state.x, plan.image_gradient(state.x, residual, response), self.image_step)
+        residual, image, _ = plan.residual(x, state.psf)
+        psf = _descend(state.psf, plan.psf_gradient(residual, image), self.psf_step).relu()
+        return BlindState(x, psf / psf.sum(spatial_axes(psf), keepdim=True))
+
+
+def _length(x: Tensor, slope: Tensor, share: float) -> Tensor:
+    return share * ratio(peak(x).abs(), peak(slope.abs()))
+
+
+@fusable
+def _descend(x: Tensor, slope: Tensor, share: float) -> Tensor:
+    return torch.addcmul(x, _length(x, slope, share), slope, value=-1)
+
+
+@fusable
+def _mirror(psf: Tensor, slope: Tensor, share: float, log_limit: float) -> Tensor:
+    psf = psf * (-_length(psf, slope, share) * slope / (psf + 1e-16)).clamp_max(log_limit).exp()
+    return psf / psf.sum(spatial_axes(psf), keepdim=True)

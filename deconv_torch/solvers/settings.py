@@ -1,0 +1,80 @@
+"""Step sizes and distances, as solvers take them."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from ..core import Problem
+from ..core.state import has_values, per_item
+from ..errors import DivergenceError
+from ..operators.base import total
+from ..terms import Distance, Euclidean, Term
+from ..terms.base import Scalar, like
+
+# Learned steps may pass the proven limit for a few iterations, but not by this factor.
+_HOPELESS = 10.0
+
+
+class Setting(nn.Module):
+    """A positive step or penalty: automatic (``None``), a number, a tensor, or a module that returns one."""
+
+    def __init__(self, name: str, given: Scalar | nn.Module | None) -> None:
+        super().__init__()
+        if isinstance(given, int | float) and not 0 < given < math.inf:
+            raise ValueError(f"{name} must be positive and finite; got {given}")
+        self.given = given
+
+    def value(self, reference: Tensor) -> Tensor | None:
+        """The setting, to broadcast against ``reference``; ``None`` if it is automatic."""
+        given = self.given() if isinstance(self.given, nn.Module) else self.given
+        return None if given is None else like(given, reference)
+
+    def schedule(self, reference: Tensor) -> Tensor | None:
+        """The setting as ``(n,)``, an entry for each iteration; the last one repeats."""
+        value = self.value(reference)
+        return None if value is None else value.flatten()
+
+    def extra_repr(self) -> str:
+        return "automatic" if self.given is None else str(self.given) if isinstance(self.given, float) else ""
+
+
+def penalties(terms: Sequence[Term], scale: Tensor, given: Tensor | None = None) -> list[Tensor]:
+    """The penalty, or dual step, of each term. The first is the data term; ``given`` sets the others.
+
+    The data term's is the geometric mean of its own curvature, which suits the observed pixels, and the
+    priors', which suits an unobserved margin.
+    """
+    own = terms[0].stiffness(scale)
+    priors = [(term.stiffness(scale) if given is None else given).clamp_min(1e-12) for term in terms[1:]]
+    return [(own * total(priors or [0.01 * own])).clamp_min(1e-24).sqrt(), *priors]
+
+
+def scheduled(steps: Tensor, taken: Tensor, reference: Tensor) -> Tensor:
+    """The step of each batch item, from a schedule ``(B or 1, n)`` and the iteration counts ``(B,)``."""
+    index = taken.clamp_max(steps.shape[1] - 1)[:, None]
+    return per_item(steps.expand(len(taken), -1).gather(1, index), reference)
+
+
+def check_steps(steps: Tensor, lipschitz: Tensor) -> None:
+    """Refuse steps far above 1/``lipschitz``: under a constraint they would oscillate, not overflow."""
+    with torch.no_grad():
+        excess = float(steps.max() * lipschitz.max()) if has_values(steps) else 0.0
+    if excess > _HOPELESS:
+        raise DivergenceError(
+            f"the step is too large: {excess:.3g} times the stable step of {1 / float(lipschitz.max()):.3g}"
+        )
+
+
+def choose_distance(distance: str | Distance, problem: Problem) -> Distance:
+    """The distance of this name that keeps iterates in the problem's feasible set."""
+    if isinstance(distance, Distance):
+        return distance
+    if distance == "euclidean":
+        return Euclidean(problem.project if problem.restricted else None)
+    if distance != "entropy":
+        raise ValueError(f'distance must be "euclidean", "entropy" or a Distance; got {distance!r}')
+    if problem.constraint is None:
+        raise ValueError("an entropy needs a constraint: NonNegative, Box or Simplex")
+    return problem.constraint.entropy(problem.initial)

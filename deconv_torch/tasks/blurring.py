@@ -1,0 +1,31 @@
+"""Blurring an image."""
+
+from ..core.layout import Array, Device
+from ..operators.convolution import convolve
+from .inputs import read_image, read_psf
+
+
+def blur(
+    image: Array,
+    psf: Array,
+    *,
+    boundary: str = "reflect",
+    channel_axis: int | None = None,
+    device: Device = None,
+) -> Array:
+    """Convolve: result[i] = Σⱼ psf[j] · image[i − j + size // 2], with the PSF normalised to sum 1.
+
+    Args:
+        image: ``(..., H, W)``, or ``(..., D, H, W)`` for a 3-D PSF.
+        psf: ``(h, w)``, ``(d, h, w)``, or ``(B or 1, C or 1, ...)`` of those.
+        boundary: what lies outside the image: ``"reflect"`` (``b a | a b``), ``"circular"`` or ``"zero"``.
+            ``"valid"`` assumes nothing and returns an image that is ``size − 1`` smaller.
+        channel_axis: the channels' axis, if it is not the one before the spatial axes.
+        device: where to compute.
+
+    Returns:
+        The blurred image: NumPy for NumPy, a differentiable tensor for a tensor.
+    """
+    kernel, ndim = read_psf(psf)
+    layout, sharp, _ = read_image(image, ndim, channel_axis=channel_axis, device=device)
+    return layout.export(layout.restore(convolve(sharp, layout.psf(kernel), boundary)))

@@ -1,0 +1,34 @@
+"""What a task returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from ..core import Status
+from ..core.layout import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The outcome of a task. Arrays are NumPy if the image was, else tensors on its device.
+
+    Attributes:
+        image: floating point, with the input's shape and units; never clipped or rescaled.
+        psf: the PSF that was used or found, with sum 1.
+        status: how the solve ended; ``status.advice`` says what to try next.
+        iterations: the steps taken by the slowest image.
+        params: every value that was chosen automatically, by name, as plain numbers and strings. A value
+            that differs between images or channels is a nested list.
+        history: lists that follow the solve, such as ``iteration`` and the relative ``change``.
+    """
+
+    image: Array = field(repr=False)
+    psf: Array = field(repr=False)
+    status: Status
+    iterations: int
+    params: dict[str, Any]
+    history: dict[str, list[float]] = field(repr=False)
+
+    @property
+    def converged(self) -> bool:
+        """Whether every image met the stopping test."""
+        return self.status is Status.CONVERGED

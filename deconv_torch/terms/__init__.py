@@ -1,0 +1,30 @@
+"""The pieces of an energy: data terms, priors, constraints and Bregman distances."""
+
+from .base import PointwiseTerm, Term
+from .constraints import Box, Constraint, NonNegative, Simplex
+from .data import GaussianData, L1Data, Linear, PoissonData
+from .distances import Distance, Entropy, Euclidean, IntervalEntropy, SimplexEntropy
+from .priors import Denoiser, Sparsity, Tikhonov
+from .total_variation import TotalVariation
+
+__all__ = [
+    "Box",
+    "Constraint",
+    "Denoiser",
+    "Distance",
+    "Entropy",
+    "Euclidean",
+    "GaussianData",
+    "IntervalEntropy",
+    "L1Data",
+    "Linear",
+    "NonNegative",
+    "PointwiseTerm",
+    "PoissonData",
+    "Simplex",
+    "SimplexEntropy",
+    "Sparsity",
+    "Term",
+    "Tikhonov",
+    "TotalVariation",
+]

@@ -1,0 +1,96 @@
+"""Data terms: the negative log-likelihood of each noise model."""
+
+import torch
+from torch import Tensor
+
+from ..operators import Identity, Operator
+from .base import PointwiseTerm, Scalar, Term, item_mean, norm_stiffness, soft_threshold
+
+
+class DataTerm(PointwiseTerm):
+    """A misfit between A x and ``observed``, ``(B, C, *grid)``, which must be finite even where masked."""
+
+    def __init__(
+        self, operator: Operator, observed: Tensor, *, mask: Tensor | None = None, weight: Scalar = 1.0
+    ) -> None:
+        super().__init__(operator, weight, mask)
+        self.observed = observed
+
+
+class GaussianData(DataTerm):
+    """½ weight · Σ mask · (A x − observed)²."""
+
+    smooth = True
+
+    def penalty(self, z: Tensor) -> Tensor:
+        return 0.5 * (z - self.observed).square()
+
+    def slope(self, z: Tensor) -> Tensor:
+        return z - self.observed
+
+    def shrink(self, z: Tensor, step: Tensor) -> Tensor:
+        return torch.lerp(z, self.observed, step / (1 + step))
+
+    def curvature(self) -> Scalar:
+        return self.weight
+
+    def quadratic(self) -> tuple[Scalar, Tensor] | None:
+        return (self.weight, self.observed) if self.uniform else None
+
+
+class PoissonData(DataTerm):
+    """weight · Σ mask · (A x − observed + observed · log(observed / A x)), for ``observed`` ≥ 0."""
+
+    smooth = True
+
+    def penalty(self, z: Tensor) -> Tensor:
+        quotient = self.observed.clamp_min(1e-12) / z.clamp_min(1e-12)
+        return z - self.observed + self.observed * quotient.log()
+
+    def slope(self, z: Tensor) -> Tensor:
+        return 1 - self.observed / z.clamp_min(1e-12)
+
+    def shrink(self, z: Tensor, step: Tensor) -> Tensor:
+        half = 0.5 * (z - step)
+        root = torch.addcmul(half.square(), step, self.observed).clamp_min(1e-24).sqrt()
+        return torch.where(step > 0, half + root, z)
+
+    def stiffness(self, scale: Tensor) -> Tensor:
+        level = item_mean(self.observed, scale) + scale
+        return item_mean(self.weight, scale) / level
+
+
+class L1Data(DataTerm):
+    """weight · Σ mask · |A x − observed|, which outliers such as hot pixels barely move."""
+
+    def penalty(self, z: Tensor) -> Tensor:
+        return (z - self.observed).abs()
+
+    def shrink(self, z: Tensor, step: Tensor) -> Tensor:
+        return self.observed + soft_threshold(z - self.observed, step)
+
+    def stiffness(self, scale: Tensor) -> Tensor:
+        return norm_stiffness(self.weight, scale / 8)
+
+    def dual_box(self) -> tuple[tuple[Scalar, ...], Scalar]:
+        return self.weights, self.observed
+
+
+class Linear(Term):
+    """⟨cost, x⟩ with ``cost`` of shape ``(B, C, *grid)``: the data term of a labelling problem."""
+
+    smooth = True
+    proximal = False
+
+    def __init__(self, cost: Tensor) -> None:
+        super().__init__(Identity())
+        self.cost = cost
+
+    def value(self, z: tuple[Tensor, ...]) -> Tensor:
+        return (self.cost * z[0]).flatten(1).sum(1)
+
+    def gradient(self, z: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+        return (self.cost,)
+
+    def curvature(self) -> float:
+        return 0.0
