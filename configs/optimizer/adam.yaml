@@ -1,0 +1,3 @@
+_target_: torch.optim.Adam
+lr: 0.3
+betas: [0.5, 0.9]

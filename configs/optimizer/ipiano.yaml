@@ -1,0 +1,2 @@
+_target_: deconv_torch.bilevel.IPiano
+inertia: 0.5

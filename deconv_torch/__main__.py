@@ -1,0 +1,6 @@
+"""``python -m deconv_torch`` is the ``deconv`` command."""
+
+from .cli import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())

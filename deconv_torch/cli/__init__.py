@@ -1,0 +1,51 @@
+"""The ``deconv`` command.
+
+So that ``--help`` answers at once, the commands import torch, NumPy and Hydra only when they run.
+"""
+
+import sys
+from collections.abc import Sequence
+
+import typer
+
+from .. import __version__
+from . import blind, demo, messages, restore, run
+from .options import with_option_groups
+
+__all__ = ["main"]
+
+_COMMANDS = (restore.restore, blind.blind, demo.demo, run.run)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command line and return its exit status."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    app = typer.Typer(add_completion=False, context_settings={"help_option_names": ["-h", "--help"]})
+    app.callback()(_deconv)
+    for command in _COMMANDS:
+        app.command()(with_option_groups(command))
+    try:
+        with messages.plain_warnings():
+            status = typer.main.get_command(app)(arguments or ["--help"], "deconv", standalone_mode=False)
+    except Exception as error:
+        messages.failure(error)
+        return int(getattr(error, "exit_code", 1))
+    if status == 130:  # typer's answer to Ctrl-C
+        messages.say("error: interrupted")
+    return int(status or 0)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"deconv-torch {__version__}")
+        raise typer.Exit
+
+
+def _deconv(
+    context: typer.Context,
+    version: bool = typer.Option(False, "--version", callback=_show_version, help="Show the version."),
+) -> None:
+    """Fast, differentiable deconvolution. Start with: deconv demo"""
+    command = context.command.commands[context.invoked_subcommand]  # type: ignore[attr-defined]
+    flags = (flag for parameter in command.params for flag in parameter.opts if flag.startswith("--"))
+    messages.FLAGS.set(tuple(flags))

@@ -1,0 +1,126 @@
+"""The one path from input files, through a task, to output files."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import typer
+from rich.markup import escape
+
+from .. import io
+from ..core.layout import Layout
+from ..tasks import Result
+from ..tasks.progress import reporting, stage
+from . import messages, paths
+from .capture import Capture, Part
+from .options import Files
+
+Task = Callable[..., Result]
+"""Called with a ``Part``, and the keywords ``mask``, ``channel_axis``, ``device`` and ``progress``."""
+
+__all__ = ["Part", "process"]
+
+
+class _Job(NamedTuple):
+    source: Path
+    output: Path
+    psf_output: Path | None
+
+
+def process(files: Files, task: Task, *, ndim: int = 2, save_psf: str | None = None) -> None:
+    """Run ``task`` on every image of every input, with ``ndim`` spatial axes, and save the results.
+
+    Every destination is checked before the work starts. A file that fails is named and stops no other.
+    """
+    failed: list[Exception] = []
+
+    @contextmanager
+    def alone(subject: Path | None) -> Iterator[None]:
+        try:
+            with messages.plain_warnings(subject):
+                yield
+        except Exception as error:
+            messages.failure(error, subject)
+            failed.append(error)
+
+    Layout.of(np.zeros((1, 1)), 2, device=files.device)  # a missing device is one error, not one a file
+    sources: dict[Path, Path] = {}
+    for argument in files.inputs:
+        with alone(None):
+            sources |= {path.resolve(): path for path in paths.expand(argument)}
+    jobs, folders = _plan(list(sources.values()), files, save_psf)
+
+    with paths.folders(*folders):
+        ready = []
+        for job in jobs:
+            with alone(job.source):
+                _check(job, files, None)
+                ready.append(job)
+        for job in ready:
+            with alone(job.source):
+                _run(job, files, task, ndim)
+    if failed:
+        raise typer.Exit(1)
+
+
+def _plan(sources: list[Path], files: Files, save_psf: str | None) -> tuple[list[_Job], list[Path]]:
+    """Where each input's results go, and the folders to make for them."""
+    outputs = [files.output] if save_psf is None else [files.output, save_psf]
+    folders = [output for output in outputs if paths.names_folder(output)]
+    for output in outputs:
+        if len(sources) > 1 and output not in folders:
+            raise ValueError(f"{output}: {len(sources)} inputs need a folder for their results, not one file")
+
+    def place(output: str, name: str) -> Path:
+        return Path(output, name) if output in folders else Path(output)
+
+    jobs = [
+        _Job(
+            source,
+            place(files.output, paths.output_name(source, as_float=files.as_float)),
+            None if save_psf is None else place(save_psf, f"{source.stem}-psf.tif"),
+        )
+        for source in sources
+    ]
+    paths.refuse_clashes([(job.source, path) for job in jobs for path in job[1:] if path is not None])
+    return jobs, list(map(Path, folders))
+
+
+def _check(job: _Job, files: Files, capture: Capture | None) -> None:
+    like = None if capture is None else capture.file
+    io.check_writable(job.output, like, files.overwrite, dtype="float32" if files.as_float else None)
+    if job.psf_output is not None:
+        stack = None if capture is None else io.ImageFile(np.empty((*capture.counts, 1, 1)), "TCZYX")
+        io.check_writable(job.psf_output, stack, files.overwrite)
+
+
+def _run(job: _Job, files: Files, task: Task, ndim: int) -> None:
+    start = time.perf_counter()
+    capture = Capture(job.source, files, ndim)
+    _check(job, files, capture)
+    count, results = len(capture.places), []
+    with reporting(not files.quiet, escape(job.source.name)) as report:
+        for number in range(count):
+            part, progress = capture.part(number), stage(report, number / count, (number + 1) / count)
+            results.append(
+                task(part, mask=part.mask, channel_axis=0, device=files.device, progress=progress or False)
+            )
+    capture.write(job.output, [np.asarray(result.image) for result in results])
+    if job.psf_output is not None:
+        capture.write_psfs(job.psf_output, [np.asarray(result.psf) for result in results])
+    if not files.quiet:
+        written = " and ".join(str(path) for path in job[1:] if path is not None)
+        print(f"{job.source} -> {written} ({time.perf_counter() - start:.1f} s)\n{_summary(results)}")
+
+
+def _summary(results: list[Result]) -> str:
+    # The limit on the iterations and the solver's penalty say little beside the steps that were taken.
+    chosen = [{k: v for k, v in r.params.items() if k not in ("iterations", "penalty")} for r in results]
+    worst = next((result for result in results if not result.converged), results[0])
+    steps = messages.summary([{"iterations": result.iterations} for result in results])
+    lines = [f"chosen: {messages.summary(chosen)}"] if any(chosen) else []
+    lines.append(f"{steps}: {messages.with_flags(worst.status.advice)}")
+    return "\n".join(f"  {line}" for line in lines)

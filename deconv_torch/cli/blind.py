@@ -1,0 +1,30 @@
+"""``deconv blind``."""
+
+from typing import Annotated, Any
+
+from typer import Option
+
+from .options import Boundary, Files, Iterations, Norm, SavePSF, Weight, given
+
+
+def blind(
+    files: Files,
+    psf_size: Annotated[int | None, Option(help="Odd, and a little above the blur. Default: 31.")] = None,
+    save_psf: SavePSF = None,
+    method: Annotated[str | None, Option(help="auto (default), prida or alternating.")] = None,
+    weight: Weight = None,
+    norm: Norm = None,
+    iterations: Iterations = None,
+    boundary: Boundary = None,
+) -> None:
+    """Estimate the blur of images, and restore them."""
+    from ..tasks import Result, deconvolve_blind
+    from .batch import Part, process
+
+    options = given(psf_size=psf_size, method=method, boundary=boundary)
+    options |= given(weight=weight, norm=norm, iterations=iterations)
+
+    def task(part: Part, **shared: Any) -> Result:
+        return deconvolve_blind(part.image, **options, **shared)
+
+    process(files, task, save_psf=save_psf)

@@ -1,0 +1,100 @@
+"""Options that several commands share. A command takes a whole group as one parameter."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, is_dataclass
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+_FILES, _PSF = "Files", "PSF"
+
+Quiet = Annotated[bool, Option("--quiet", "-q", help="Print only warnings and errors.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace outputs that exist.")]
+Device = Annotated[str | None, Option(help="Where to compute, such as cuda or cuda:1. Default: cpu.")]
+Boundary = Annotated[
+    str | None, Option(help="What lies outside the image: unknown (default), circular, reflect or zero.")
+]
+Weight = Annotated[float | None, Option(help="Of the prior; higher is smoother. Default: automatic.")]
+Norm = Annotated[str | None, Option(help="Of the TV: isotropic, anisotropic or colour.")]
+Iterations = Annotated[int | None, Option(help="The most steps.")]
+SavePSF = Annotated[
+    str | None, Option(metavar="FILE", help="Also save the PSF; for a batch, in this folder.")
+]
+
+
+@dataclass(frozen=True)
+class Files:
+    """The options of every command that turns image files into image files."""
+
+    inputs: Annotated[list[str], Argument(metavar="IN...", help="Image files, folders or globs.")]
+    output: Annotated[str, Option("--output", "-o", metavar="OUT", help="A file; for a batch, a folder.")]
+    overwrite: Overwrite = False
+    as_float: Annotated[
+        bool, Option("--float", help="Save 32-bit floats, unclipped.", rich_help_panel=_FILES)
+    ] = False
+    linear: Annotated[
+        bool, Option("--linear", help="Work in linear light on sRGB pictures.", rich_help_panel=_FILES)
+    ] = False
+    axes: Annotated[
+        str | None, Option(help="The axes in stored order, such as ZYX or TCYX.", rich_help_panel=_FILES)
+    ] = None
+    index: Annotated[
+        int | None, Option(help="Which FITS image or TIFF series, from 0.", rich_help_panel=_FILES)
+    ] = None
+    max_bytes: Annotated[
+        int | None, Option(help="Refuse larger images. Default: 4 GiB.", rich_help_panel=_FILES)
+    ] = None
+    device: Device = None
+    quiet: Quiet = False
+
+
+@dataclass(frozen=True)
+class PSFOptions:
+    """The options of every command that is given a PSF."""
+
+    psf: Annotated[
+        list[str],
+        Option(
+            metavar="FILE|MODEL",
+            help="A file, or a model such as gaussian:2.0 or motion:15,30. Repeat it for each channel.",
+            rich_help_panel=_PSF,
+        ),
+    ]
+    prepare_psf: Annotated[
+        bool,
+        Option("--prepare-psf", help="Remove its background, centre and crop it.", rich_help_panel=_PSF),
+    ] = False
+    psf_axes: Annotated[
+        str | None, Option(help="The PSF file's axes in stored order, such as CYX.", rich_help_panel=_PSF)
+    ] = None
+
+
+def given(**options: Any) -> dict[str, Any]:
+    """The options that the user set, so that the library's defaults hold for the others."""
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def with_option_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Show typer the fields of each dataclass among the parameters of ``command``, in its place."""
+    groups: dict[str, Any] = {}
+    parameters: list[inspect.Parameter] = []
+    for name, parameter in inspect.signature(command).parameters.items():
+        if isinstance(parameter.annotation, type) and is_dataclass(parameter.annotation):
+            groups[name] = parameter.annotation
+            parameters += inspect.signature(parameter.annotation).parameters.values()
+        else:
+            parameters.append(parameter)
+
+    @functools.wraps(command)
+    def spread(**values: Any) -> None:
+        for name, group in groups.items():
+            fields = {field: values.pop(field) for field in inspect.signature(group).parameters}
+            values[name] = group(**fields)
+        command(**values)
+
+    signature = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in parameters])
+    spread.__signature__ = signature  # type: ignore[attr-defined]
+    spread.__annotations__ = {p.name: p.annotation for p in parameters}
+    return spread

@@ -1,0 +1,43 @@
+"""``deconv run``."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+from . import messages
+from .options import Overwrite, Quiet
+
+
+def run(
+    overrides: Annotated[
+        list[str] | None,
+        Argument(metavar="KEY=VALUE...", help="experiment=NAME, output_dir=DIR and Hydra overrides."),
+    ] = None,
+    multirun: Annotated[bool, Option("--multirun", "-m", help="Sweep over values such as seed=0,1.")] = False,
+    config: Annotated[Path | None, Option(metavar="FILE", help="Run a saved config.yaml again.")] = None,
+    allow_target: Annotated[
+        list[str] | None, Option(metavar="NAME", help="Let the config build this _target_. Repeatable.")
+    ] = None,
+    overwrite: Overwrite = False,
+    quiet: Quiet = False,
+) -> None:
+    """Run an experiment, and save its config.yaml, metrics.json and figures."""
+    from ..experiments.runner import launch
+
+    outcomes = launch(
+        overrides or [],
+        saved=config,
+        multirun=multirun,
+        allowed=allow_target or [],
+        overwrite=overwrite,
+        progress=not quiet,
+    )
+    for outcome in outcomes:
+        job = f" ({' '.join(outcome.overrides)})" if outcome.overrides else ""
+        if outcome.error is not None:
+            messages.failure(outcome.error, Path(f"{outcome.folder}{job}"))
+        elif not quiet:
+            print(*outcome.summary, f"Saved {outcome.folder}{job}", sep="\n")
+    if any(outcome.error for outcome in outcomes):
+        raise Exit(1)

@@ -1,0 +1,174 @@
+"""Compose an experiment's config with Hydra, run it once or as a sweep, and save what it finds."""
+
+import json
+import secrets
+import time
+import warnings
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+
+import torch
+import yaml
+from hydra import compose, initialize_config_dir
+from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
+from hydra.core.config_store import ConfigStore
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from .. import io
+from ..core.layout import Layout
+from ..errors import warn
+from ..tasks.progress import reporting
+from . import figures
+from .base import Settings
+from .configuration import (
+    CONFIGS,
+    checked,
+    experiment_module,
+    literal,
+    plain_errors,
+    read_saved,
+    refuse_targets,
+)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How one run ended. Only the jobs of a sweep have ``overrides``, ``warnings`` or an ``error``."""
+
+    folder: Path
+    summary: Sequence[str] = ()
+    overrides: Sequence[str] = ()
+    warnings: Sequence[str] = ()
+    error: Exception | None = None
+
+
+def launch(
+    overrides: Sequence[str],
+    *,
+    saved: Path | None = None,
+    multirun: bool = False,
+    allowed: Collection[str] = (),
+    overwrite: bool = False,
+    progress: bool = False,
+) -> list[Outcome]:
+    """Run what ``overrides`` describe, on top of a ``saved`` config if there is one.
+
+    A single run raises its error. The jobs of a sweep all run, and return theirs.
+    """
+    folder, overrides = _take_paths(overrides)
+    with plain_errors(), initialize_config_dir(str(CONFIGS), version_base="1.3", job_name="deconv"):
+        name = "config"
+        if saved is not None:
+            name, node = "saved", {**read_saved(saved), "defaults": ["launch/quiet", "_self_"]}
+            ConfigStore.instance().store(name, node)
+        if multirun:
+            return _sweep(name, overrides, folder or _fresh_folder("sweep"), _Job(tuple(allowed), overwrite))
+        config = checked(compose(name, overrides, return_hydra_config=True), allowed)
+        return [_execute(config, folder or _fresh_folder(config.experiment), overwrite, progress)]
+
+
+def _take_paths(overrides: Sequence[str]) -> tuple[Path | None, list[str]]:
+    """The output folder and the other overrides. Paths are taken as typed, not by Hydra's grammar."""
+    folder, others = None, []
+    for override in overrides:
+        key, _, value = override.partition("=")
+        if key in ("output_dir", "data.root") and len(value) > 1 and value[0] == value[-1] in "'\"":
+            value = value[1:-1]
+        if key == "output_dir":
+            folder = Path(value).expanduser() if value else None
+        else:
+            others.append(f"{key}={_quoted(value)}" if key == "data.root" and value != "null" else override)
+    return folder, others
+
+
+def _quoted(text: str) -> str:
+    return QuotedString(literal(text), Quote.single).with_quotes()
+
+
+def _fresh_folder(name: str) -> Path:
+    return Path("outputs", f"{name}-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(3)}")
+
+
+def _execute(config: Settings, folder: Path, overwrite: bool, progress: bool) -> Outcome:
+    Layout.of(torch.zeros(1, 1), 2, device=config.device)
+    config = replace(config, output_dir=str(folder))
+    record, text = folder / "config.yaml", yaml.safe_dump(asdict(config), sort_keys=False, allow_unicode=True)
+    created, earlier = not folder.exists(), record.exists()
+    folder.mkdir(parents=True, exist_ok=True)
+    if not (overwrite and earlier):
+        _write(record, text, overwrite)  # of two runs that want one folder, only one gets past this
+    try:
+        torch.manual_seed(config.seed)
+        with reporting(progress, config.experiment) as report:
+            findings = experiment_module(config.experiment).run(config, report)
+        metrics = json.dumps(findings.metrics, indent=2) + "\n"
+        for name, figure in findings.figures.items():
+            figures.save(figure, folder / f"{name}.png", overwrite=overwrite)
+        _write(record, text, True)
+        _write(folder / "metrics.json", metrics, overwrite)
+    except BaseException:
+        # A run that has nothing to show gives its folder up. One that saved checkpoints keeps its config.
+        if not earlier and (not created or list(folder.iterdir()) == [record]):
+            record.unlink()
+            if created:
+                with suppress(OSError):
+                    folder.rmdir()
+        raise
+    return Outcome(folder, findings.summary)
+
+
+def _write(path: Path, text: str, overwrite: bool) -> None:
+    with io.atomic_write(path, overwrite=overwrite) as temporary:
+        temporary.write_text(text, encoding="utf-8")
+
+
+@dataclass(frozen=True)
+class _Job:
+    """What a launcher calls for each job of a sweep, perhaps in another process."""
+
+    allowed: tuple[str, ...]
+    overwrite: bool
+
+    def __call__(self, composed: DictConfig) -> Outcome:
+        hydra = HydraConfig.get()
+        outcome = Outcome(Path(hydra.runtime.output_dir), overrides=list(hydra.overrides.task))
+        with warnings.catch_warnings(record=True) as caught:
+            try:
+                with plain_errors():
+                    done = _execute(checked(composed, self.allowed), outcome.folder, self.overwrite, False)
+                outcome = replace(outcome, summary=done.summary)
+            except Exception as error:
+                outcome = replace(outcome, error=error)
+        return replace(outcome, warnings=[str(warning.message) for warning in caught])
+
+
+def _sweep(name: str, overrides: list[str], folder: Path, job: _Job) -> list[Outcome]:
+    hydra = GlobalHydra.instance().hydra
+    assert hydra is not None
+    overrides = [*overrides, f"hydra.sweep.dir={_quoted(str(folder.absolute()))}"]
+    # Every job, and all that Hydra itself will build, is checked before the first job starts.
+    whole = hydra.compose_config(name, overrides, RunMode.MULTIRUN)
+    refuse_targets(OmegaConf.to_container(whole), job.allowed)
+    for key in ("launcher", "sweeper", "callbacks", "hydra_logging"):
+        refuse_targets({"hydra": {key: OmegaConf.to_container(whole.hydra[key], resolve=True)}}, job.allowed)
+    if whole.hydra.sweeper._target_.endswith(".BasicSweeper"):
+        listed = [f"{key}={value}" for key, value in (whole.hydra.sweeper.params or {}).items()]
+        parsed = OverridesParser.create().parse_overrides([*listed, *overrides])
+        for single in BasicSweeper.split_arguments(parsed, None)[0]:
+            checked(compose(name, single, return_hydra_config=True), job.allowed)
+
+    folder.mkdir(parents=True, exist_ok=True)
+    _write(folder / "multirun.yaml", OmegaConf.to_yaml(whole), job.overwrite)
+    batches = hydra.multirun(name, job, overrides, with_log_configuration=False)
+    outcomes: list[Outcome] = [result.return_value for batch in batches or () for result in batch]
+    for outcome in outcomes:
+        for message in outcome.warnings:
+            warn(f"{outcome.folder}: {message}")
+    return outcomes
