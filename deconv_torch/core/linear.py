@@ -26,14 +26,14 @@ def cg_start(x: Tensor, residual: Tensor, precondition: Map) -> CGState:
     return CGState(x, residual, direction, dot(residual, direction))
 
 
-def cg_step(product: Map, precondition: Map, state: CGState) -> CGState:
-    """One step of preconditioned conjugate gradients. An item with no residual stays where it is."""
+def cg_step(product: Map, precondition: Map, state: CGState, active: Tensor) -> CGState:
+    """One step of preconditioned conjugate gradients. Items that are not ``active`` stay where they are."""
     image = product(state.direction)
-    length = ratio(state.energy, dot(state.direction, image))
+    length = active * ratio(dot(state.residual, state.direction), dot(state.direction, image))
     residual = torch.addcmul(state.residual, length, image, value=-1)
     steepest = precondition(residual)
     energy = dot(residual, steepest)
-    direction = torch.addcmul(steepest, ratio(energy, state.energy), state.direction)
+    direction = torch.addcmul(steepest, active * ratio(energy, state.energy), state.direction)
     return CGState(torch.addcmul(state.x, length, state.direction), residual, direction, energy)
 
 
@@ -47,7 +47,7 @@ def cg(
         active = norms(state.residual) > tolerance
         if count % 5 == 0 and _none(active):
             break
-        state = cg_step(product, precondition, state._replace(energy=state.energy * per_item(active, b)))
+        state = cg_step(product, precondition, state, per_item(active, b))
     return state.x * size, _worst(state.residual)
 
 

@@ -30,10 +30,15 @@ class ConjugateGradient(Solver[FilterPlan, CGState]):
             terms = [term for term in plan.problem.terms if isinstance(term, GaussianData | Tikhonov)]
             return plan.problem.domain.tie(total(t.operator.adjoint(t.weigh(t.operator(v))) for t in terms))
 
-        # Past rounding level the recurrence is noise, and so would its derivative be.
-        noise = torch.finfo(state.x.dtype).eps ** 2 * dot(state.x, state.x)
-        moving = dot(state.direction, state.direction) > noise
-        return cg_step(product, plan.filter, state._replace(energy=state.energy * moving))
+        # Near rounding level the recurrence is noise, and so would its derivative be.
+        noise = (100 * torch.finfo(state.x.dtype).eps) ** 2 * dot(state.x, state.x)
+        active = dot(state.direction, state.direction) > noise
+        if not torch.is_grad_enabled():
+            return cg_step(product, plan.filter, state, active)
+        # On the tape, each step must depend on the data: take the true residual, and keep filtering at rest.
+        residual = -plan.problem.gradient(state.x)
+        new = cg_step(product, plan.filter, state._replace(residual=residual), active)
+        return new._replace(x=torch.where(active, new.x, state.x + new.direction))
 
     def stationary_step(self, plan: FilterPlan, state: CGState) -> CGState:
         return CGState(plan.descend(state.x), *(torch.zeros_like(field) for field in state[1:]))

@@ -8,9 +8,9 @@ from ..core.fusion import Compile
 from ..core.layout import Array, Device
 from ..operators.domain import BOUNDARIES
 from ..solvers import PRIDA, Alternating
-from .known_psf import deconvolve
 from .descent import descend_pyramid
 from .inputs import choose, magnitude, read_image, read_size
+from .known_psf import deconvolve
 from .progress import Progress, reporting, stage
 from .pyramid import centred
 from .result import Result

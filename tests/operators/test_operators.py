@@ -1,0 +1,88 @@
+import numpy as np
+import pytest
+import torch
+from scipy import ndimage, signal
+
+from deconv_torch.operators import Blur, Convolution, Domain, FilterBank, Gradient, Identity
+from deconv_torch.operators.fourier import fast_length, multiply
+
+SHAPES = [
+    ((45, 45), (5, 5)),
+    ((17, 19), (4, 4)),
+    ((7, 31, 33), (3, 4, 5)),
+    ((37, 41), (3, 4)),
+    ((1, 23), (1, 5)),
+    ((1, 23), (3, 3)),
+    ((5, 32, 32), (21, 9, 9)),
+    ((9, 8), (9, 8)),
+]
+
+
+def random(*shape, device="cpu"):
+    return torch.randn(*shape, dtype=torch.float64, device=device)
+
+
+@pytest.mark.parametrize(("shape", "size"), SHAPES)
+@pytest.mark.parametrize("boundary", ["circular", "zero", "reflect", "unknown"])
+def test_blur_has_exact_adjoints_in_image_and_psf(shape, size, boundary, device):
+    sharp_shape = [n + k - 1 for n, k in zip(shape, size, strict=True)] if boundary == "unknown" else shape
+    x, y = random(2, 3, *sharp_shape, device=device), random(2, 3, *shape, device=device)
+    psf = random(1, 3, *size, device=device)
+    blur = Blur(psf, shape, boundary)
+    product = (blur(x) * y).sum()
+    assert blur(x).shape == y.shape
+    assert abs((x * blur.adjoint(y)).sum() / product - 1) < 1e-10
+    assert abs((psf * blur.psf_adjoint(x, y)).sum() / product - 1) < 1e-10
+
+
+@pytest.mark.parametrize(("shape", "size"), SHAPES)
+@pytest.mark.parametrize(
+    ("boundary", "mode"), [("circular", "wrap"), ("zero", "constant"), ("reflect", "reflect")]
+)
+def test_blur_matches_scipy_ndimage(shape, size, boundary, mode):
+    x, psf = random(*shape), random(*size)
+    expected = ndimage.convolve(x.numpy(), psf.numpy(), mode=mode)
+    np.testing.assert_allclose(
+        Blur(psf[None, None], shape, boundary)(x[None, None])[0, 0], expected, atol=1e-10
+    )
+
+
+def test_unknown_boundary_is_a_valid_convolution_with_a_psf_for_each_item_and_channel():
+    x, psf = random(2, 2, 12, 15), random(2, 2, 4, 3)
+    blurred = Blur(psf, (9, 13), "unknown")(x)
+    for index in np.ndindex(2, 2):
+        np.testing.assert_allclose(
+            blurred[index], signal.convolve2d(x[index], psf[index], "valid"), atol=1e-10
+        )
+
+
+@pytest.mark.parametrize(
+    ("make", "shape"),
+    [
+        (Identity, (6, 7)),
+        (Gradient, (6, 7)),
+        (Gradient, (1, 8)),
+        (Gradient, (3, 4, 5)),
+        (lambda: FilterBank(random(4, 3, 5)), (6, 7)),
+        (lambda: Convolution(random(1, 2, 3, 2), (6, 7)), (6, 7)),
+    ],
+)
+def test_adjoint_and_gram_describe_the_operator(make, shape):
+    operator, x = make(), random(2, 2, *shape)
+    z = tuple(torch.randn_like(c) for c in operator(x))
+    product = sum((a * b).sum() for a, b in zip(operator(x), z, strict=True))
+    assert abs((x * operator.adjoint(z)).sum() / product - 1) < 1e-10
+    torch.testing.assert_close(operator.adjoint(operator(x)), multiply(x, operator.gram(x)))
+
+
+@pytest.mark.parametrize("boundary", ["reflect", "zero"])
+def test_tie_is_an_orthogonal_projection(boundary):
+    domain = Domain((5, 6), (4, 7), boundary)
+    x = random(1, 1, *domain.grid)
+    tied = domain.tie(x)
+    torch.testing.assert_close(domain.extend(domain.crop(tied)), tied)
+    assert abs(((x - tied) * domain.extend(random(1, 1, 5, 6))).sum()) < 1e-12
+
+
+def test_fast_lengths_are_even_and_smooth():
+    assert [fast_length(n) for n in (1, 2, 3, 11, 129, 257, 530)] == [1, 2, 4, 12, 140, 270, 540]
