@@ -5,7 +5,7 @@ import re
 import sys
 import traceback
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
@@ -16,6 +16,7 @@ from ..errors import DeconvolutionWarning, DivergenceError
 FLAGS: ContextVar[tuple[str, ...]] = ContextVar("flags", default=())
 """The flags of the running command."""
 
+_SHOWN: ContextVar[Collection[str]] = ContextVar("shown", default=())
 _FILE_PREFIX = re.compile(r"(.*?\.\w{2,4}): ")
 
 
@@ -33,18 +34,25 @@ def failure(error: Exception, subject: Path | None = None) -> None:
 
 @contextmanager
 def plain_warnings(subject: Path | None = None) -> Iterator[None]:
-    """Show each different warning once, as a line that names ``subject``."""
-    shown = set()
+    """Show each different warning once, as a line that names ``subject``.
+
+    What an enclosing block has shown, such as a fault of the PSF, is not repeated for each file.
+    """
+    shown = set(_SHOWN.get())
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        if (line := _about(subject, str(message))) not in shown:
-            shown.add(line)
-            say(f"warning: {line}")
+        if str(message) not in shown:
+            shown.add(str(message))
+            say(f"warning: {_about(subject, str(message))}")
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", DeconvolutionWarning)
         warnings.showwarning = show
-        yield
+        token = _SHOWN.set(shown)
+        try:
+            yield
+        finally:
+            _SHOWN.reset(token)
 
 
 def summary(records: Sequence[Mapping[str, Any]]) -> str:

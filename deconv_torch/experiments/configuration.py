@@ -10,8 +10,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, cast
 
-import yaml
-from hydra.errors import HydraException, InstantiationException
+import yaml  # type: ignore[import-untyped, unused-ignore]
+from hydra.errors import HydraException, InstantiationException, OverrideParseException
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import ConfigAttributeError, ConfigKeyError, OmegaConfBaseException
@@ -111,6 +111,8 @@ def _explain(error: Exception) -> str:
     if isinstance(cause, OmegaConfBaseException):
         return f"{cause.full_key}: {str(cause).splitlines()[0]}"
     text = re.split(r"Config search path|See https", str(error))[0]
+    if isinstance(error, OverrideParseException):
+        return f"cannot read the override {error.override!r}; write KEY=VALUE, and quote an unusual value"
     if isinstance(error, InstantiationException):
         text = text.partition("full_key")[0]
     return " ".join(text.replace("--multirun", "-m").split()) or "the overrides are not valid"

@@ -47,8 +47,12 @@ def demonstrate(device: str | None, report: Report | None) -> Findings:
     for panel, (name, (image, psf)) in zip((*axes[:3], axes[4]), shown.items(), strict=True):
         figures.picture(panel, image[0], f"{name}: {scores[name]:.1f} dB", psf=psf)
     figures.picture(axes[3], scene.sharp[0], "Original")
-    draw_path(axes[5], path)
-    figures.chart(axes[5], "TV weight", "PSNR on a patch (dB)", title="Learning through the solver")
+    axes[5].set(title="Learning through the solver", box_aspect=1)
+    axes[5].set_axis_off()
+    curve = axes[5].inset_axes((0.17, 0.14, 0.8, 0.84))  # with its labels, as large as a picture
+    draw_path(curve, path)
+    curve.set_xlim(5e-4, 5e-2)
+    figures.chart(curve, "TV weight", "PSNR on a patch (dB)")
     summary = [f"{name:<27} {score:.1f} dB" for name, score in scores.items()]
     return Findings(scores, {"demo": figure}, summary)
 

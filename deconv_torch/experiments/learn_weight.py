@@ -53,7 +53,7 @@ def learn(
     def closure() -> Any:
         optimizer.zero_grad()
         loss = -_score(layer, scene)
-        loss.backward()  # type: ignore[no-untyped-call]
+        loss.backward()
         return loss
 
     weights, scores = [layer.weight.item()], []
@@ -71,6 +71,7 @@ def draw_path(axes: Axes, path: dict[str, list[float]]) -> None:
     """Draw what ``learn`` returned as PSNR against weight."""
     weights, scores = path["weight"], path["psnr"]
     axes.semilogx(weights, scores, ".-", color=figures.BLUE, linewidth=0.8, label="gradient steps")
+    axes.tick_params(which="minor", labelbottom=False)
     axes.plot(weights[0], scores[0], "o", color=figures.BLUE, label=f"start, {weights[0]:.2g}")
     axes.plot(weights[-1], scores[-1], "*", color=figures.RED, ms=14, label=f"learned, {weights[-1]:.2g}")
 

@@ -33,7 +33,7 @@ _ESTIMATORS = {
     "Bregman-FB2": ("bregman", FixedPoint),
     "Bregman-FB-impl": ("bregman", Implicit),
 }
-_STYLES = {
+_STYLES: dict[str, dict[str, Any]] = {
     name: {"label": name, "color": colour, "linestyle": line}
     for name, colour, line in zip(_ESTIMATORS, figures.COLOURS, ("-", "-", "--", "-", "--", ":"), strict=True)
 }
