@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from .errors import DeconvolutionWarning, DivergenceError
 
 if TYPE_CHECKING:
-    from . import bilevel, core, io, metrics, nn, operators, psf, solvers, terms
+    from . import bilevel, core, datasets, io, metrics, nn, operators, psf, solvers, terms
     from .core import Status, check_gradient
     from .tasks import Result, blur, deconvolve, deconvolve_blind
 
@@ -23,6 +23,7 @@ __all__ = [
     "blur",
     "check_gradient",
     "core",
+    "datasets",
     "deconvolve",
     "deconvolve_blind",
     "io",
@@ -34,7 +35,7 @@ __all__ = [
     "terms",
 ]
 
-_SUBPACKAGES = ("bilevel", "core", "io", "metrics", "nn", "operators", "psf", "solvers", "terms")
+_SUBPACKAGES = ("bilevel", "core", "datasets", "io", "metrics", "nn", "operators", "psf", "solvers", "terms")
 _HOMES = {"Status": "core", "check_gradient": "core"}
 
 

@@ -85,7 +85,9 @@ class IPiano(torch.optim.Optimizer):
         for _ in range(_BACKTRACKS):
             bound = float(loss) + sum(self._move(*entry, lipschitz) for entry in entries)
             if self._trial(closure) <= bound + rounding:
-                self.param_groups[0]["lipschitz"] = lipschitz / 1.5
+                # At rest on a constraint every step passes, and would grow until rounding broke the prox.
+                moved = bound < float(loss) - rounding
+                self.param_groups[0]["lipschitz"] = lipschitz / 1.5 if moved else lipschitz
                 break
             lipschitz *= 2
         else:

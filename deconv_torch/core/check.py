@@ -62,6 +62,8 @@ def check_gradient(
         return torch.randn(like.shape, generator=generator, dtype=torch.float64).to(like.device)
 
     output = function()
+    if output.dtype != torch.float64:
+        raise ValueError(f"the output is {output.dtype}: finite differences need every input in float64")
     weights = random(output)
     gradients = torch.autograd.grad((output * weights).sum(), list(named.values()), materialize_grads=True)
     noise = 100 * torch.finfo(torch.float64).eps * float((output.detach() * weights).abs().sum())

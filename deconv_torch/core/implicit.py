@@ -22,8 +22,8 @@ from .modes import GradientMode, Job, Residuals
 from .problem import Problem
 from .state import State, full_precision, has_values, norms, variables, with_variables
 
-# A residual above this makes the gradient doubtful.
-_DOUBTFUL = 1e-2
+# Residuals above these leave errors of 10% and more in the gradient of a TV weight.
+_DOUBTFUL_SOLUTION, _DOUBTFUL_ADJOINT, _DOUBTFUL_SERIES = 1e-3, 1e-2, 1e-1
 
 
 class _Attach(torch.autograd.Function):
@@ -100,7 +100,7 @@ class _AtSolution(GradientMode):
         travelled = norms(x - job.loop.watch(job.cold_start())) + 1e-3 * norms(x)
         further = norms(job.loop.watch(job.loop.step(trace.state)) - x)
         job.residuals.forward = residual = float((further / travelled.clamp_min(1e-30)).max())
-        if residual > _DOUBTFUL:
+        if residual > _DOUBTFUL_SOLUTION:
             _warn(
                 f"the solver stopped short (residual {residual:.1e} after {trace.count} iterations)",
                 "iterations",
@@ -124,8 +124,8 @@ class FixedPoint(_AtSolution):
         tolerance = self._tolerance(cotangent)
         u, residual = neumann(transposed, cotangent, iterations=self.steps, tolerance=tolerance)
         residuals.adjoint = residual
-        if not residual <= 10:
-            _warn(f"the Neumann series diverges (residual {residual:.1e})", "iterations")
+        if not residual <= _DOUBTFUL_SERIES:
+            _warn(f"the Neumann series fell short (residual {residual:.1e})", "FixedPoint(steps=...)")
         return u
 
 
@@ -168,7 +168,7 @@ class Implicit(_AtSolution):
 
     def _checked(self, u: Tensor, residual: float, residuals: Residuals) -> Tensor:
         residuals.adjoint = residual
-        if not residual <= (_DOUBTFUL if self.tolerance is None else self.tolerance):
+        if not residual <= (_DOUBTFUL_ADJOINT if self.tolerance is None else self.tolerance):
             _warn(f"the adjoint solve fell short (residual {residual:.1e})", "Implicit(steps=...)")
         return u
 

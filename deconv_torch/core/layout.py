@@ -102,10 +102,11 @@ class Layout:
             return x.reshape((1,) * len(self.batched))
         if x.shape == spatial:
             return x[None, None]
-        if x.shape == self.leading:
-            return x.reshape(*self.batched[:2], *(1,) * len(spatial))
+        for shape, axes in (self.leading, self.batched[:2]), (self.leading[:-1], (self.batched[0], 1)):
+            if x.shape == shape:
+                return x.reshape(*axes, *(1,) * len(spatial))
         sizes = zip(x.shape[::-1], self.given[::-1], strict=False)
-        if x.ndim > len(self.given) or any(n not in (1, m) for n, m in sizes):
+        if not 1 < x.ndim <= len(self.given) or any(n not in (1, m) for n, m in sizes):
             raise ValueError(f"{name} of shape {tuple(x.shape)} does not fit an image of shape {self.given}")
         x = x.expand(self.given)
         x = x if self.channel_axis is None else x.movedim(self.channel_axis, -len(spatial) - 1)

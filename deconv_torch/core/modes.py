@@ -80,8 +80,11 @@ class Checkpointed(GradientMode):
 
     def run(self, job: Job[State]) -> tuple[Trace[State], Tensor]:
         trace, stretch = Trace(job.start), math.isqrt(job.loop.iterations)
+        silent = replace(job.loop, progress=None)  # the backward pass runs each stretch again
         while not job.loop.finished(trace):
-            trace = checkpoint(job.loop.run, trace, trace.count + stretch, use_reentrant=False)
+            trace = checkpoint(silent.run, trace, trace.count + stretch, use_reentrant=False)
+            if job.loop.progress:
+                job.loop.progress(1.0 if trace.converged else trace.count / job.loop.iterations)
         return trace, job.read(trace.result)
 
 

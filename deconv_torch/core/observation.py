@@ -4,7 +4,7 @@ from torch import Tensor
 
 from ..operators import Convolution, Domain, Gradient
 from ..operators.fourier import multiply
-from ..terms import Constraint, GaussianData, L1Data, PoissonData, Term, TotalVariation
+from ..terms import Constraint, GaussianData, L1Data, PoissonData, Term, Tikhonov, TotalVariation
 from ..terms.base import Scalar
 from .problem import Problem
 
@@ -58,6 +58,14 @@ class Observation:
         """The TV prior for this boundary; see ``TotalVariation``."""
         edges = self.domain.edges(self.image)
         return TotalVariation(self.on_grid(weight), norm=norm, smoothing=smoothing, edges=edges)
+
+    def tikhonov(self, weight: Scalar, *, gradient: bool = False) -> Term:
+        """The prior ½ weight · ‖x‖², or ½ weight · ‖∇x‖², for this boundary."""
+        if gradient:
+            return Tikhonov(self.on_grid(weight), Gradient(), mask=self.domain.edges(self.image))
+        return Tikhonov(
+            self.on_grid(weight), mask=self.domain.observed(self.image) if self.domain.tied else None
+        )
 
     def problem(self, *priors: Term, constraint: Constraint | None = None) -> Problem:
         """The data term plus ``priors``, started from the blurred image."""

@@ -93,14 +93,14 @@ class Deconvolution(SolverLayer):
             image: ``(..., H, W)``, or ``(..., D, H, W)`` for a 3-D PSF.
             psf: ``(h, w)``, ``(d, h, w)`` or ``(B or 1, C or 1, ...)`` of those; normalised to sum 1.
             mask: true where a pixel is valid.
-            weight_map: non-negative factors on the weight, for each image or each pixel.
+            weight_map: factors on the weight, for each image or each pixel; negative ones count as zero.
         """
         layout, y, kernel = arrange(image, psf)
         if self.positive_weight is None and weight_map is not None:
             raise ValueError(f"{type(self).__name__} has no weight for weight_map to scale")
         weight = layout.alongside(y.new_ones(()) if self.positive_weight is None else self.weight, "weight")
         if weight_map is not None:
-            weight = weight * layout.alongside(weight_map, "weight_map")
+            weight = weight * layout.alongside(weight_map, "weight_map").relu()
         valid = None if mask is None else (layout.alongside(mask, "mask") != 0).expand_as(y)
         if not self.couples_channels:
             y, kernel, weight = (layout.apart(x) for x in (y, kernel, weight))

@@ -9,9 +9,8 @@ from torch import Tensor
 
 from ..core import GradientMode, Observation, Problem, Solver
 from ..core.fusion import Compile
-from ..operators import Gradient
 from ..solvers import ADMM, ConjugateGradient, RichardsonLucy, Wiener
-from ..terms import NonNegative, Tikhonov, TotalVariation
+from ..terms import NonNegative, TotalVariation
 from .base import Deconvolution
 
 
@@ -74,7 +73,7 @@ class WienerDeconvolution(Deconvolution):
         super().__init__(ConjugateGradient(), weight, iterations, tolerance, boundary, gradient, False)
 
     def problem(self, seen: Observation, weight: Tensor) -> Problem:
-        return seen.problem(Tikhonov(seen.on_grid(weight), Gradient(), mask=seen.domain.edges(seen.image)))
+        return seen.problem(seen.tikhonov(weight, gradient=True))
 
     def solve(self, problem: Problem) -> Tensor:
         if all(term.quadratic() for term in problem.terms):
@@ -129,4 +128,4 @@ class NNLSDeconvolution(Deconvolution):
         super().__init__(solver or ADMM(), weight, iterations, tolerance, boundary, gradient, compile)
 
     def problem(self, seen: Observation, weight: Tensor) -> Problem:
-        return seen.problem(Tikhonov(seen.on_grid(weight)), constraint=NonNegative())
+        return seen.problem(seen.tikhonov(weight), constraint=NonNegative())

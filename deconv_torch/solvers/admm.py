@@ -53,8 +53,8 @@ class ADMM(Solver[_Plan, ADMMState]):
     Gaussian problem and four for any other.
 
     Args:
-        penalty: ρ for the priors; scaled from the weight and the image's contrast unless given. Pass an
-            ``nn.Parameter`` or a module that returns it to learn it.
+        penalty: ρ for the priors; scaled from the weight and the image's contrast unless given. To learn it,
+            pass a module that returns it, such as ``nn.Positive``.
         relaxation: α, between 0 and 2.
     """
 

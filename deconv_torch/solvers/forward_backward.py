@@ -41,8 +41,8 @@ class ForwardBackward(Solver[_Plan, ForwardBackwardState]):
     pointwise term on x itself. It is a poor choice for barely smoothed TV, which forces tiny steps.
 
     Args:
-        step: the paper's α; 1/L unless given. A vector holds one for each iteration. Pass an
-            ``nn.Parameter`` or a module that returns it to learn it.
+        step: the paper's α; 1/L unless given. A vector holds one for each iteration. To learn it,
+            pass a module that returns it, such as ``nn.Positive``.
         distance: D. ``"entropy"`` picks the one that suits the constraint and makes the step smooth.
         accelerate: add Nesterov's momentum (FISTA), restarted when it points uphill. The default
             for the Euclidean distance, and not defined for others.
@@ -77,8 +77,8 @@ class ForwardBackward(Solver[_Plan, ForwardBackwardState]):
             steps = 1 / peak(problem.majorant(smooth)).flatten(1).clamp_min(1e-12)
         else:
             steps = given[None]
-            if isinstance(distance, Euclidean) and all(term.curvature() is not None for term in smooth):
-                check_steps(steps, peak(problem.majorant(smooth)))
+            bounded = all(term.curvature() is not None for term in smooth)
+            check_steps(steps, peak(problem.majorant(smooth)) if bounded else given.new_zeros(()), distance)
         return _Plan(problem, smooth, rough[0] if rough else None, distance, steps)
 
     def start(self, plan: _Plan) -> ForwardBackwardState:

@@ -11,7 +11,7 @@ from ..core.fusion import fusable
 from ..core.state import counter, per_item
 from ..operators import Field
 from ..operators.base import peak, total
-from ..terms import Distance, Euclidean, IntervalEntropy, Term
+from ..terms import Distance, IntervalEntropy, Term
 from ..terms.base import Scalar, like
 from .settings import Setting, check_steps, choose_distance, penalties, scheduled
 
@@ -55,8 +55,8 @@ class PrimalDual(Solver[_Plan, PrimalDualState]):
     term's σ is set so that (1/τ − L_f) ≥ ‖Σ σᵢ AᵢᵀAᵢ‖. It needs several times the iterations of ``ADMM``.
 
     Args:
-        step: τ; scaled from the data unless given. A vector holds one for each iteration. Pass an
-            ``nn.Parameter`` or a module that returns it to learn it.
+        step: τ; scaled from the data unless given. A vector holds one for each iteration. To learn it,
+            pass a module that returns it, such as ``nn.Positive``.
         distance: D for x. ``"entropy"`` picks the one that suits the constraint.
         dual_distance: ``"euclidean"``, or ``"entropy"`` for terms whose dual lives in a box (anisotropic
             TV, ``Sparsity``, ``L1Data``). Their update is then smooth with no smoothing (Example 11).
@@ -92,8 +92,7 @@ class PrimalDual(Solver[_Plan, PrimalDualState]):
         given = self.step_size.schedule(x)
         steps = 1 / (lipschitz + coupling).flatten(1) if given is None else given[None]
         if given is not None:
-            if explicit and isinstance(distance, Euclidean):
-                check_steps(steps, lipschitz)
+            check_steps(steps, lipschitz, distance)
             room = (1 / given.max() - lipschitz).clamp_min(0.01 / given.max())
             sigmas = [sigma * room / coupling for sigma in sigmas]
         duals = tuple(self._dual(term, sigma) for term, sigma in zip(proximal, sigmas, strict=True))

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor, nn
 
 from ..core import Problem
@@ -12,9 +11,6 @@ from ..errors import DivergenceError
 from ..operators.base import total
 from ..terms import Distance, Euclidean, Term
 from ..terms.base import Scalar, like
-
-# Learned steps may pass the proven limit for a few iterations, but not by this factor.
-_HOPELESS = 10.0
 
 
 class Setting(nn.Module):
@@ -57,13 +53,18 @@ def scheduled(steps: Tensor, taken: Tensor, reference: Tensor) -> Tensor:
     return per_item(steps.expand(len(taken), -1).gather(1, index), reference)
 
 
-def check_steps(steps: Tensor, lipschitz: Tensor) -> None:
-    """Refuse steps far above 1/``lipschitz``: under a constraint they would oscillate, not overflow."""
-    with torch.no_grad():
-        excess = float(steps.max() * lipschitz.max()) if has_values(steps) else 0.0
-    if excess > _HOPELESS:
+def check_steps(steps: Tensor, lipschitz: Tensor, distance: Distance) -> None:
+    """Refuse steps that cannot converge: under a constraint they would oscillate, not overflow."""
+    if not has_values(steps):
+        return
+    steps, stable = steps.detach(), 1 / max(float(lipschitz.detach().max()), 1e-30)
+    if not steps.min() > 0:
+        raise ValueError(f"a step must be positive; got {float(steps.min()):g}. Learn it through nn.Positive")
+    # One Euclidean step diverges above 2/L. A schedule may pass that briefly, and an entropy damps it.
+    limit = 2 if steps.numel() == 1 and isinstance(distance, Euclidean) else 20
+    if steps.max() > limit * stable:
         raise DivergenceError(
-            f"the step is too large: {excess:.3g} times the stable step of {1 / float(lipschitz.max()):.3g}"
+            f"the step is too large: {float(steps.max()) / stable:.3g} times the stable step of {stable:.3g}"
         )
 
 

@@ -11,10 +11,9 @@ from torch import Tensor
 
 from ..core import Problem, Solver
 from ..core.observation import Observation
-from ..operators import Gradient
 from ..solvers import ADMM, ConjugateGradient, RichardsonLucy, Wiener
 from ..solvers.settings import penalties
-from ..terms import NonNegative, Term, Tikhonov
+from ..terms import NonNegative, Term
 from .statistics import Scene, average, describe, noise_level
 
 
@@ -84,8 +83,8 @@ def _tv(request: Request) -> Recipe:
     return Recipe(ADMM(), problem, request.chosen)
 
 
-def _quadratic(request: Request, prior: Tikhonov) -> Recipe:
-    if not prior.uniform and request.weight is not None and request.weight[0, 0].numel() > 1:
+def _quadratic(request: Request, prior: Term) -> Recipe:
+    if request.weight is not None and request.weight[0, 0].numel() > 1:
         raise ValueError('a per-pixel weight applies only to method="tv"')
     problem = request.problem(prior)
     if request.nonnegative:
@@ -98,13 +97,13 @@ def _quadratic(request: Request, prior: Tikhonov) -> Recipe:
 
 
 def _wiener(request: Request) -> Recipe:
-    weight, seen = request.weight_or(lambda scene: scene.wiener_weight), request.seen
-    return _quadratic(request, Tikhonov(seen.on_grid(weight), Gradient(), mask=seen.domain.edges(seen.image)))
+    weight = request.weight_or(lambda scene: scene.wiener_weight)
+    return _quadratic(request, request.seen.tikhonov(weight, gradient=True))
 
 
 def _tikhonov(request: Request) -> Recipe:
     weight = request.weight_or(lambda scene: scene.tikhonov_weight)
-    return _quadratic(request, Tikhonov(request.seen.on_grid(weight)))
+    return _quadratic(request, request.seen.tikhonov(weight))
 
 
 def _richardson_lucy(request: Request) -> Recipe:

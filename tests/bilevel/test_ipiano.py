@@ -7,7 +7,7 @@ from scipy import optimize
 
 import deconv_torch as dt
 from deconv_torch.bilevel import IPiano
-from deconv_torch.terms import NonNegative
+from deconv_torch.terms import NonNegative, Simplex
 from tests.scenes import capture, photograph
 
 
@@ -52,3 +52,9 @@ def test_it_learns_the_weight_that_a_search_finds():
     with torch.no_grad():
         search = [dt.nn.TVDeconvolution(w, iterations=20)(image, psf) for w in np.geomspace(5e-4, 2e-2, 12)]
     assert losses[-1] == pytest.approx(min(float((x - truth).square().sum()) for x in search), rel=0.02)
+
+
+def test_it_stays_at_a_corner_of_the_simplex():
+    x = torch.full((3,), 1 / 3, requires_grad=True)
+    run(IPiano([x], prox=Simplex((0,))), lambda: x @ torch.tensor([1.0, 2, 3]), 100)
+    np.testing.assert_allclose(x.detach(), [1, 0, 0], atol=1e-6)

@@ -6,6 +6,7 @@ import torch
 from torch import nn
 
 import deconv_torch as dt
+from deconv_torch.core import FixedPoint, Implicit
 from deconv_torch.solvers import PrimalDual
 from tests.scenes import capture, photograph, psnr, relative_error, small_inputs
 
@@ -103,13 +104,14 @@ def test_images_scaled_0_and_1e_minus_8_have_finite_gradients(mode, smoothing):
     torch.testing.assert_close(restored[2:], layer(image, psf))
 
 
-@pytest.mark.parametrize("mode", ["unrolled", "checkpointed", "truncated", "fixed_point", "implicit"])
+@pytest.mark.filterwarnings("ignore:.*short")
+@pytest.mark.parametrize("mode", ["unrolled", "checkpointed", "truncated", FixedPoint(10), Implicit(10)])
 def test_training_steps_with_a_changing_size_equal_fresh_layers(mode):
-    layer = dt.nn.TVDeconvolution(gradient=mode)
+    layer = dt.nn.TVDeconvolution(iterations=25, gradient=mode)
     optimiser = torch.optim.SGD(layer.parameters(), 1e-3)
     for size in 32, 32, 41:
         image, truth = (torch.from_numpy(x) for x in capture(photograph(size=size), PSF))
-        fresh = dt.nn.TVDeconvolution(gradient=mode)
+        fresh = dt.nn.TVDeconvolution(iterations=25, gradient=mode)
         fresh.load_state_dict(layer.state_dict())
         optimiser.zero_grad()
         for each in layer, fresh:
@@ -186,7 +188,7 @@ class TestSegmentation:
 @pytest.mark.slow
 @pytest.mark.parametrize("mode", ["unrolled", "implicit"])
 def test_a_compiled_network_equals_the_eager_one(mode):
-    conv, layer = Smooth(), dt.nn.TVDeconvolution(1e-2, smoothing=0.05, gradient=mode)
+    conv, layer = Smooth(), dt.nn.TVDeconvolution(1e-2, iterations=200, smoothing=0.05, gradient=mode)
     image = torch.from_numpy(photograph(size=40))[None, None].mT
 
     def network(x):

@@ -134,10 +134,12 @@ def test_a_schedule_gives_each_iteration_its_own_step():
     torch.testing.assert_close(solver(problem, iterations=3).x, x)
 
 
-@pytest.mark.parametrize("name", ["fista", "cg"])
-def test_a_step_100_times_too_large_is_an_error_that_says_so(name):
+@pytest.mark.parametrize(
+    ("name", "distance"), [("fista", "euclidean"), ("cg", "euclidean"), ("fista", "entropy")]
+)
+def test_a_step_100_times_too_large_is_an_error_that_says_so(name, distance):
     with pytest.raises(dt.DivergenceError, match="step is too large"):
-        S.ForwardBackward(step=100.0)(CASES[name][1](*small_inputs()))
+        S.ForwardBackward(step=100.0, distance=distance)(CASES[name][1](*small_inputs()))
 
 
 @pytest.mark.parametrize("solver", [S.ForwardBackward, S.RichardsonLucy, S.Wiener, S.ConjugateGradient])

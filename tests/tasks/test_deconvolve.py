@@ -249,3 +249,12 @@ def test_real_captures_reach_34_8_db(data_root):
         ).image
         scores.append(psnr(*dt.metrics.align(restored, truth)))
     assert np.mean(scores) >= 34.8
+
+
+@pytest.mark.parametrize("boundary", ["unknown", "circular", "reflect", "zero"])
+def test_tikhonov_counts_each_pixel_once(boundary):
+    image = np.random.default_rng(0).random((2, 1, 12, 12))
+    image -= image.mean((2, 3), keepdims=True)
+    options = {"method": "tikhonov", "weight": [0.5, 1.0], "boundary": boundary, "tolerance": 1e-10}
+    restored = dt.deconvolve(image, np.pad([[1.0]], 2), **options).image
+    np.testing.assert_allclose(restored, image / np.reshape([1.5, 2], (2, 1, 1, 1)), atol=1e-7)
