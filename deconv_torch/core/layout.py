@@ -108,9 +108,10 @@ class Layout:
         sizes = zip(x.shape[::-1], self.given[::-1], strict=False)
         if not 1 < x.ndim <= len(self.given) or any(n not in (1, m) for n, m in sizes):
             raise ValueError(f"{name} of shape {tuple(x.shape)} does not fit an image of shape {self.given}")
-        x = x.expand(self.given)
+        x = x.reshape((1,) * (len(self.given) - x.ndim) + x.shape)
         x = x if self.channel_axis is None else x.movedim(self.channel_axis, -len(spatial) - 1)
-        return x.reshape(self.batched)
+        extent = x.shape[-len(spatial) :]
+        return x.expand(*self.leading, *extent).reshape(*self.batched[:2], *extent)
 
     def apart(self, x: Tensor) -> Tensor:
         """Make each channel a batch item: ``(B or 1, C or 1, ...)`` to ``(B·C or 1, 1, ...)``."""

@@ -47,6 +47,23 @@ def noise_level(image: Tensor, mask: Tensor | None = None, *, uniform: bool = Tr
     return (mean * math.sqrt(math.pi / 2 / gain)).view(shape)
 
 
+def block_noise(image: Tensor) -> Tensor:
+    """The size of JPEG's errors, which hide from ``noise_level``: the excess of steps on an 8-pixel grid.
+
+    ``image`` is 2-D. Any offset of the grid is found, so crops count too.
+    """
+    contrast = image.std(spatial_axes(image), correction=0, keepdim=True)
+    excess = torch.zeros_like(contrast)
+    for axis in spatial_axes(image):
+        if image.shape[axis] > 64:
+            steps = image.diff(dim=axis).abs().minimum(0.15 * contrast).square().movedim(axis, -1).mean(2)
+            phases = steps[..., : steps.shape[2] // 8 * 8].unflatten(2, (-1, 8)).mean(2)
+            ranked = phases.sort().values
+            # The spread among the other seven phases is chance.
+            excess = excess + (ranked[..., 7] - 2 * ranked[..., 5] + ranked[..., 0]).relu()[..., None, None]
+    return (excess / 2).sqrt()
+
+
 class Scene(NamedTuple):
     """Statistics of the sharp image.
 

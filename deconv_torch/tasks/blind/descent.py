@@ -6,12 +6,13 @@ from typing import NamedTuple
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..core import BlindProblem, Observation, Solution
-from ..core.fusion import Compile, decide
-from ..solvers import PRIDA, Alternating
-from ..solvers.prida import BlindState
-from .progress import Report, stage
-from .pyramid import resize, resize_psf
+from ...core import BlindProblem, Observation, Solution
+from ...core.fusion import Compile, decide
+from ...psf import normalize
+from ...solvers import PRIDA, Alternating
+from ...solvers.prida import BlindState
+from ..progress import Report, stage
+from .regions import resize
 
 _WEIGHT_GROWTH, _LARGEST_WEIGHT, _SHRINK, _SMOOTHING = 1.9, 0.11, 1.1, 1e-3
 
@@ -56,16 +57,15 @@ def descend_pyramid(
     psf = image.new_full((len(image), 1, *levels[0].size), 1 / math.prod(levels[0].size))
     scene = None
     for index, level in enumerate(levels):
-        valid = None if mask is None else resize(mask.to(image.dtype), level.shape) > 0.9
-        seen = Observation(
-            resize(image, level.shape), resize_psf(psf, level.size), boundary=boundary, mask=valid
-        )
+        small, valid = resize(image, mask, level.shape)
+        psf = normalize(resize(psf, None, level.size)[0].relu(), 2)
+        seen = Observation(small, psf, boundary=boundary, mask=valid)
         domain = seen.domain
         if scene is not None and boundary == "unknown":
             spare = (0, domain.grid[1] - domain.scene[1], 0, domain.grid[0] - domain.scene[0])
-            scene = pad(resize(scene, domain.scene), spare, mode="replicate")
+            scene = pad(resize(scene, None, domain.scene)[0], spare, mode="replicate")
         elif scene is not None:
-            scene = domain.extend(resize(scene, domain.shape))
+            scene = domain.extend(resize(scene, None, domain.shape)[0])
         problem = BlindProblem(
             seen, seen.total_variation(level.weight, norm=norm, smoothing=_SMOOTHING), scene
         )

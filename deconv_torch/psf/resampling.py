@@ -1,0 +1,73 @@
+"""Moving, enlarging and trimming estimated PSFs ``(B, 1, h, w)``, as a coarse-to-fine search does."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import max_pool2d, pad
+
+from ..operators.base import peak
+from .geometry import centre_of_mass, normalize
+
+
+def zoom(psf: Tensor, size: Sequence[int], factor: float) -> Tensor:
+    """Magnify by ``factor`` about the centre, bilinearly, into a window of ``size``."""
+
+    def weights(n: int, m: int) -> Tensor:
+        new, old = (torch.arange(k, dtype=psf.dtype, device=psf.device) - k // 2 for k in (n, m))
+        return (1 - (new[:, None] / factor - old).abs()).relu()
+
+    return normalize(weights(size[0], psf.shape[2]) @ psf @ weights(size[1], psf.shape[3]).T, 2)
+
+
+def shifted(psf: Tensor, offsets: Tensor) -> Tensor:
+    """Move each PSF by whole pixels ``(B, 2)``, and restore the sum that left the window."""
+    moved = [pad(item, (dx, -dx, dy, -dy)) for item, (dy, dx) in zip(psf, offsets.tolist(), strict=True)]
+    return normalize(torch.stack(moved), 2)
+
+
+def framed(psf: Tensor) -> Tensor:
+    """Move each PSF so that the box which holds 98% of it is in the middle of the window."""
+    offsets = []
+    for axis in 3, 2:
+        below = psf.detach().sum(axis)[:, 0].cumsum(1)
+        offsets.append(below.shape[1] // 2 - ((below < 0.01).sum(1) + (below < 0.99).sum(1)) // 2)
+    return shifted(psf, torch.stack(offsets, 1))
+
+
+def centred(psf: Tensor, size: Sequence[int]) -> Tensor:
+    """Put each centre of mass within half a pixel of the middle of a window of ``size``.
+
+    A lopsided PSF may not fit there. The window then grows until it loses under 1%.
+    """
+    wide = pad(psf, [k // 2 for k in psf.shape[:1:-1] for _ in range(2)])
+    wide = shifted(wide, -centre_of_mass(wide.detach(), 2)[:, 0].round().long())
+    for axis, k in enumerate(size, 2):
+        middle, reach = wide.shape[axis] // 2, min(k, wide.shape[axis]) // 2
+        while (
+            wide.narrow(axis, middle - reach, 2 * reach + 1).sum((2, 3)).min()
+            < 0.995 * wide.sum((2, 3)).max()
+        ):
+            reach += 1
+        wide = normalize(wide.narrow(axis, middle - reach, 2 * reach + 1), 2)
+    return shifted(wide, -centre_of_mass(wide.detach(), 2)[:, 0].round().long())
+
+
+def pruned(psf: Tensor, share: Tensor | float, least_mass: float = 0.03) -> Tensor:
+    """Drop what is not next to an entry above ``share`` of the peak, then islands under ``least_mass``."""
+    threshold = share * peak(psf)
+    psf = psf * ((max_pool2d(psf, 3, 1, 1) > threshold) & (psf > 0.2 * threshold))
+    mass = island_mass(psf.detach(), psf > 0)
+    return normalize(psf * (mass >= torch.minimum(least_mass * psf.sum((2, 3), True), peak(mass))), 2)
+
+
+def island_mass(psf: Tensor, land: Tensor) -> Tensor:
+    """At each pixel of ``land``, the PSF's sum over the connected part of ``land`` that it belongs to."""
+    # Each island takes the index of its last pixel. Following the labels makes that quick on long trails.
+    values = psf.flatten(1)
+    labels = torch.arange(values.shape[1], dtype=psf.dtype, device=psf.device).view(psf.shape[2:]) * land
+    for _ in range(8):
+        islands = (max_pool2d(labels, 3, 1, 1) * land).flatten(1).long()
+        islands = islands.gather(1, islands.gather(1, islands))
+        labels = islands.view(psf.shape).to(psf.dtype)
+    return torch.zeros_like(values).scatter_add(1, islands, values).gather(1, islands).view(psf.shape)

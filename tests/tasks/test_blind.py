@@ -1,0 +1,175 @@
+import numpy as np
+import pytest
+import torch
+from scipy import ndimage, optimize, signal
+
+import deconv_torch as dt
+from deconv_torch.core import BlindProblem, Observation
+from deconv_torch.psf.resampling import centred, island_mass
+from deconv_torch.solvers.psf_fit import fit_psf
+from deconv_torch.tasks.blind.evidence import surprise
+from deconv_torch.tasks.statistics import block_noise
+from tests.scenes import capture, photograph, psnr, relative_error, small_inputs
+
+HOOK = np.zeros((9, 9), np.float32)
+HOOK[[0, 1, 2, 3, 4, 5, 6, 7, 8, 8, 7, 6], [0, 1, 2, 2, 3, 3, 4, 5, 6, 7, 8, 8]] = 1 / 12
+
+
+def score(estimate, truth):
+    return psnr(*dt.metrics.align(estimate, truth, border=8, search=6))
+
+
+@pytest.fixture(scope="module")
+def pair():
+    return capture(photograph(size=140), HOOK, 0.005)
+
+
+@pytest.mark.filterwarnings("ignore:the PSF reaches the edge")
+@pytest.mark.parametrize("size", [9, 15, 31])
+def test_a_9_pixel_blur_is_undone_in_any_window_that_holds_it(size, pair):
+    image, truth = pair
+    result = dt.deconvolve_blind(image, psf_size=size)
+    assert score(result.image, truth) > score(image, truth) + 4
+    assert result.psf.min() >= 0 and result.psf.sum() == pytest.approx(1)
+    assert (
+        np.abs(np.subtract(ndimage.center_of_mass(result.psf), np.array(result.psf.shape) // 2)).max() <= 0.5
+    )
+
+
+def test_too_small_a_window_warns(pair):
+    with pytest.warns(dt.DeconvolutionWarning, match="reaches the edge"):
+        dt.deconvolve_blind(pair[0], psf_size=5)
+
+
+@pytest.mark.parametrize("noise", [0, 0.05])
+def test_a_sharp_image_is_returned_unchanged(noise):
+    image = capture(photograph(size=128), np.ones((1, 1)), noise)[0]
+    result = dt.deconvolve_blind(image, psf_size=15)
+    assert (
+        result.params["sharp"]
+        and np.array_equal(result.image, image)
+        and result.psf[7, 7] == pytest.approx(1)
+    )
+
+
+def test_heavy_noise_leaves_no_speckle():
+    image, truth = capture(photograph(size=160), HOOK, 0.05)
+    result = dt.deconvolve_blind(image, psf_size=21)
+    assert ndimage.label(result.psf > 0, np.ones((3, 3)))[1] == 1
+    assert score(result.image, truth) > score(image, truth) + 2
+
+
+def test_a_batch_repeats_separate_runs_to_the_byte_and_channels_share_a_psf():
+    image = capture(photograph("astronaut", 72, colour=True), HOOK)[0].transpose(1, 2, 0)
+    alone = dt.deconvolve_blind(image, psf_size=13, channel_axis=-1)
+    batch = dt.deconvolve_blind(np.stack([0 * image + 3, image]), psf_size=13, channel_axis=-1)
+    assert batch.psf.shape == (2, 13, 13) and batch.params["sharp"] == [True, False]
+    assert batch.image[1].tobytes() == alone.image.tobytes() and (batch.image[0] == 3).all()
+
+
+def test_clipped_lights_stay_bright_and_do_not_ring():
+    scene = 0.6 * photograph(size=140)
+    scene[30:34, 90:94] = scene[100:103, 40:43] = 12
+    blurred, truth = capture(scene, HOOK, 0.003)
+    restored = dt.deconvolve_blind(blurred.clip(0, 1), psf_size=15).image
+    assert score(restored.clip(0, 1), truth.clip(0, 1)) > score(blurred.clip(0, 1), truth.clip(0, 1)) + 4
+
+
+@pytest.mark.filterwarnings("ignore::deconv_torch.errors.DeconvolutionWarning")
+@pytest.mark.parametrize("method", ["prida", "alternating"])
+def test_descent_methods_are_differentiable_through_their_iterations(method):
+    image = torch.rand(2, 3, 14, 15, dtype=torch.float64, requires_grad=True)
+
+    def psf():
+        return dt.deconvolve_blind(image, psf_size=5, method=method, iterations=3, norm="anisotropic").psf
+
+    assert dt.check_gradient(psf, image, directions=1, tolerance=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"psf_size": 8}, "odd"),
+        ({"psf_size": 41}, "larger than the image"),
+        ({"weight": 1.0}, "does not apply"),
+    ],
+)
+def test_bad_options_are_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        dt.deconvolve_blind(np.ones((32, 32)), **options)
+
+
+def test_blind_gradients_are_those_of_the_energy():
+    image, psf, weight = small_inputs((1, 3, 5, 6))
+    seen = Observation(image, psf)
+    problem = BlindProblem(seen, seen.total_variation(weight, smoothing=0.1))
+    x, psf = torch.rand_like(problem.initial).requires_grad_(), psf.requires_grad_()
+    residual, spectrum, response = problem.residual(x, psf)
+    gradients = problem.image_gradient(x, residual, response), problem.psf_gradient(residual, spectrum)
+    torch.testing.assert_close(gradients, torch.autograd.grad(problem.energy(x, psf), [x, psf]))
+
+
+def test_pridas_guard_limits_the_growth_of_an_entry():
+    image, psf, weight = small_inputs()
+    psf[..., 0, :] = psf[..., 2, :] = 1e-9
+    seen = Observation(image, psf / 2)
+    problem = BlindProblem(seen, seen.total_variation(weight, smoothing=0.1))
+    growth = dt.solvers.PRIDA(largest_factor=50)(problem, iterations=1).state.psf / (psf / psf.sum())
+    assert growth.max() == pytest.approx(50, rel=0.02)
+
+
+def test_repeated_psf_fits_reach_masked_nonnegative_least_squares():
+    sharp, blurred, mask = torch.randn(3, 1, 1, 14, 14, dtype=torch.float64)
+    mask = (mask > -0.5).double()
+    shifts = [sharp.roll((i - 1, j - 1), (2, 3)) for i, j in np.ndindex(3, 3)]
+    expected = optimize.nnls(np.stack([(mask * s).flatten() for s in shifts], 1), (mask * blurred).flatten())[
+        0
+    ]
+    psf = torch.zeros(1, 1, 3, 3, dtype=torch.float64)
+    for _ in range(25):
+        psf = fit_psf(psf, (sharp,), (blurred,), (mask,))
+    assert relative_error(psf.flatten(), expected) < 1e-6
+
+
+def test_the_likelihood_prefers_the_true_psf_to_no_blur_and_to_its_mirror_image(pair):
+    candidates = np.stack([HOOK, HOOK[::-1, ::-1], HOOK.T, signal.unit_impulse((9, 9), "mid", np.float32)])
+    assert (
+        surprise(torch.from_numpy(pair[0])[None, None], torch.from_numpy(candidates)[:, None]).argmin() == 0
+    )
+
+
+def test_islands_match_scipys_labels():
+    psf = torch.rand(1, 1, 25, 25) * (torch.rand(25, 25) < 0.3)
+    labels = ndimage.label(psf[0, 0] > 0, np.ones((3, 3)))[0]
+    expected = np.bincount(labels.ravel(), psf.flatten())[labels]
+    np.testing.assert_allclose(island_mass(psf, psf > 0)[0, 0][labels > 0], expected[labels > 0], rtol=1e-5)
+
+
+def test_a_lopsided_psf_gets_more_room_instead_of_losing_its_tail():
+    psf = torch.zeros(1, 1, 7, 7)
+    psf[..., 3, 0], psf[..., 3, 6] = 0.85, 0.15
+    assert centred(psf, (7, 7))[0, 0, 3].tolist() == pytest.approx([0] * 4 + [0.85] + [0] * 5 + [0.15])
+
+
+def test_jpeg_blocks_count_as_noise_and_white_noise_does_not(tmp_path):
+    from PIL import Image
+
+    image = capture(photograph(size=200), HOOK, 0.002)[0].clip(0, 1)
+    Image.fromarray((255 * image).astype(np.uint8)).save(tmp_path / "a.jpg", quality=50)
+    compressed = dt.io.read(tmp_path / "a.jpg").data[3:, 5:] / np.float32(255)
+    plain, blocky = (float(block_noise(torch.from_numpy(x)[None, None])) for x in (image, compressed))
+    assert plain < 0.002 < blocky < 3 * (compressed - image[3:, 5:]).std()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::deconv_torch.errors.DeconvolutionWarning")
+@pytest.mark.parametrize(
+    ("method", "name", "least"), [("prida", "im3_kernel5", 31), ("auto", "im4_kernel4", 29.5)]
+)
+def test_a_real_capture(method, name, least, data_root):
+    image, truth = (
+        dt.io.read(data_root / f"levin/{p}.png").data / np.float32(255)
+        for p in (f"blurred/{name}", f"sharp/{name[:3]}")
+    )
+    restored = dt.deconvolve_blind(image, psf_size=15 if method == "prida" else 31, method=method).image
+    assert psnr(*dt.metrics.align(restored, truth)) > least
