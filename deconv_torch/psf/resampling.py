@@ -69,5 +69,5 @@ def island_mass(psf: Tensor, land: Tensor) -> Tensor:
     for _ in range(8):
         islands = (max_pool2d(labels, 3, 1, 1) * land).flatten(1).long()
         islands = islands.gather(1, islands.gather(1, islands))
-        labels = islands.view(psf.shape).to(psf.dtype)
+        labels = islands.view(psf.shape).to(psf.dtype) * land
     return torch.zeros_like(values).scatter_add(1, islands, values).gather(1, islands).view(psf.shape)

@@ -12,8 +12,10 @@ from ...psf.resampling import centred
 _RINGS = 8
 
 
-def surprise(image: Tensor, psfs: Tensor) -> Tensor:
+def surprise(image: Tensor, psfs: Tensor, noise: float = 0.0) -> Tensor:
     """The negative log-likelihood, in nats a pixel, of ``image`` ``(1, 1, H, W)`` under each of ``psfs``.
+
+    ``noise`` is the noise's standard deviation, for an image whose own is 0.2.
 
     The image's gradient is taken to be sparse noise, filtered by the PSF and by any smooth isotropic
     spectrum. Undoing both is an invertible map, so the likelihood is that of the result plus the log
@@ -25,7 +27,7 @@ def surprise(image: Tensor, psfs: Tensor) -> Tensor:
     spectrum = torch.fft.rfft2(slopes * _taper(image, 2, reach)[:, None] * _taper(image, 3, reach), grid)
     response = transfer(centred(psfs, psfs.shape[2:]), grid)
     gain = power(response)
-    variance = gain + 1e-3 * Gradient().gram(image.new_empty(1, 1, *grid)) + 1e-8
+    variance = gain + (1e-3 + 20 * noise**2) * Gradient().gram(image.new_empty(1, 1, *grid)) + 1e-8
 
     rows, columns = (
         torch.fft.fftfreq(grid[0], device=image.device),

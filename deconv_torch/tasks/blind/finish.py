@@ -1,5 +1,6 @@
 """The last stage of a blind task: restoring a photograph with a PSF that is only estimated."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -24,14 +25,16 @@ def finish(image: Tensor, psf: Tensor, mask: Tensor | None, **options: Any) -> R
         plain = image / unit if mask is None else fill(image / unit, mask)
         noise = noise_level(plain, mask).hypot(1.5 * block_noise(plain))
         noise = unit * noise.maximum(_PSF_ERROR * describe(plain, psf, noise).slope)
-        options |= {"noise_level": noise, "channel_axis": 1}
-
-        # A clipped pixel says only that the light was at least so bright. Its neighbours say how bright.
-        clipped, surplus = clipped_highlights(plain), image.new_zeros(())
+        clipped = clipped_highlights(plain)
         if clipped.any():
-            rough = options | {"method": "tv", "iterations": 20, "progress": False}
-            scene = deconvolve(image, psf, mask=~clipped if mask is None else mask & ~clipped, **rough).image
-            surplus = (convolve(torch.as_tensor(scene), psf, "reflect") - image).relu() * clipped
-    result = deconvolve(image + surplus, psf, mask=mask, **options)
+            mask = ~clipped if mask is None else mask & ~clipped
+    result = deconvolve(image, psf, noise_level=noise, mask=mask, channel_axis=1, **options)
     result.params["noise_level"] = noise.flatten().tolist() if noise.numel() > 1 else float(noise)
-    return result
+    if not clipped.any():
+        return result
+    # No valid pixel has seen a light whose whole trail is clipped. It was at least as bright as that trail.
+    mirrored, trail = psf.detach().flip(2, 3), clipped.to(image.dtype)
+    share = convolve(trail, mirrored, "reflect")
+    light = convolve(trail * image, mirrored, "reflect") / share.clamp_min(0.5)
+    restored = torch.as_tensor(result.image)
+    return replace(result, image=restored + (light - restored).relu() * ((share - 0.8) / 0.15).clamp(0, 1))

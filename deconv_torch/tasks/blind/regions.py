@@ -19,7 +19,7 @@ def resize(image: Tensor, mask: Tensor | None, shape: Sequence[int]) -> tuple[Te
 
 
 def clipped_highlights(image: Tensor) -> Tensor:
-    """True at and next to pixels that the sensor clipped: values piled up at the top of the range.
+    """``(B, 1, H, W)``, true at and next to pixels where a channel piles up at the top of the range.
 
     A top that covers over a tenth of the image is paper or sky, which is rightly that bright, and counts
     as valid.
@@ -28,7 +28,8 @@ def clipped_highlights(image: Tensor) -> Tensor:
     depth = (top - image) / (top - bottom)
     piled, beneath = (depth < 0.02).to(image.dtype), ((depth >= 0.02) & (depth < 0.06)).to(image.dtype)
     share, usual = piled.mean((2, 3), keepdim=True), beneath.mean((2, 3), keepdim=True) / 2
-    return max_pool2d(piled * ((share > 1.5 * usual) & (share > 1e-4) & (share < 0.1)), 3, 1, 1) > 0
+    clipped = piled * ((share > 1.5 * usual) & (share > 1e-4) & (share < 0.1))
+    return max_pool2d(clipped.amax(1, keepdim=True), 3, 1, 1) > 0
 
 
 def richest(image: Tensor, mask: Tensor | None, side: int) -> tuple[Tensor, Tensor | None]:

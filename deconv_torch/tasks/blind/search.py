@@ -54,7 +54,7 @@ def search_psf(
     unit = float(image.std(correction=0)) / _CONTRAST
     if unit < 1e-5:
         return Estimate(none, 0.0, 0)
-    image = (image - image.mean()) / unit
+    image, noise = (image - image.mean()) / unit, noise / unit
     depth = max(0, round(math.log(_COARSEST_PSF / max(size), _RATIO)))
     settings = image.new_tensor([row[1:] for row in _HYPOTHESES]).view(-1, 3, 1, 1, 1)
     psf, ranking, steps = none, torch.arange(len(settings), device=image.device), 0
@@ -68,15 +68,15 @@ def search_psf(
         psf = _guesses(window).to(image) if level == depth else zoom(psf, window, 1 / _RATIO)
         best = ranking[: max(_BUDGET * max(*size, 31) ** 2 // small.numel(), 1) if level else 1]
         psf, settings = psf[best], settings[best]
-        problem, iterations = _problem(
-            Observation(small, psf, mask=valid), settings, level, depth, noise / unit
-        )
+        problem, iterations = _problem(Observation(small, psf, mask=valid), settings, level, depth, noise)
         psf = framed(SparseEdges()(problem, iterations=iterations, compile=False).state.psf)
-        ranking = surprise(small, psf).argsort(stable=True) if len(psf) > 1 else ranking.new_zeros(1)
+        ranking = (
+            surprise(small, psf, noise * scale).argsort(stable=True) if len(psf) > 1 else ranking.new_zeros(1)
+        )
         steps += iterations
         if report:
             report(1 - level / (depth + 1))
-    blurred, sharp = surprise(small, torch.cat([psf, none])).tolist()
+    blurred, sharp = surprise(small, torch.cat([psf, none]), noise).tolist()
     return Estimate(psf, sharp - blurred, steps)
 
 
@@ -97,16 +97,22 @@ def _problem(
     that stands out from the noise, to refine it.
     """
     pruning, ridge, factor = settings.unbind(1)
-    finest = max(1.2e-4, 0.06 * noise + 3 * noise**2)
+    finest = max(1.2e-4, 0.07 * noise)
+    roughness = 2 * noise + 150 * noise**2
     # A bright spot, where the camera rested, must not cost the faint trail beside it.
     evenness = (2 * dot(seen.psf, seen.psf) / peak(seen.psf)).clamp_max(1)
     if level == 0:
-        weight, iterations = torch.full_like(factor, 2.5 * finest), 12
-        decay, least_edge = 2.5 ** (-1 / iterations), 0.015 + 3 * noise
-        return EdgeProblem(seen, weight, decay, 0 * ridge, 2 * noise, 0.07 * evenness, least_edge), iterations
+        # Under heavy noise, further steps only fit the PSF to it.
+        weight, iterations = torch.full_like(factor, 2.5 * finest), 12 if noise < 0.02 else 4
+        decay, least_edge = 2.5 ** (-1 / iterations), min(0.015 + 3 * noise, 0.1)
+        return EdgeProblem(
+            seen, weight, decay, 0 * ridge, roughness, (0.07 + noise) * evenness, least_edge
+        ), iterations
 
-    fall = (max(1e-3, 2.5 * finest) / 8e-3) ** (1 / depth)
+    fall = (max(1e-3, 1.5 * finest) / 8e-3) ** (1 / depth)
     weight, iterations = 8e-3 * fall ** (depth - level) * factor, 8
     if level == 1:
         pruning, ridge, iterations = pruning * evenness, ridge / 4, 6
-    return EdgeProblem(seen, weight, fall ** (1 / iterations), ridge, 0.02, pruning, 0.03), iterations
+    return EdgeProblem(
+        seen, weight, fall ** (1 / iterations), ridge, max(0.02, roughness / 4**level), pruning, 0.03
+    ), iterations

@@ -22,5 +22,5 @@ def doubts(psf: Tensor, size: tuple[int, ...], evidence: float | None) -> Iterat
             break
     if island_mass(psf, max_pool2d(psf, 7, 1, 3) > 0.01 * psf.max()).max() < 0.9:
         yield "the PSF came out in separate pieces, unlike a camera's path; try another psf_size"
-    elif evidence is not None and evidence < -0.05:
+    elif evidence is not None and evidence < -0.08:
         yield "the PSF explains the image worse than no blur does; the blur may vary across the image"
