@@ -11,7 +11,8 @@ from .errors import DeconvolutionWarning, DivergenceError
 if TYPE_CHECKING:
     from . import bilevel, core, datasets, io, metrics, nn, operators, psf, solvers, terms
     from .core import Status, check_gradient
-    from .tasks import Result, blur, deconvolve, deconvolve_blind
+    from .learned import load_model
+    from .tasks import Result, blur, calibrate_psf, deconvolve, deconvolve_blind, deconvolve_multiframe
 
 __version__ = "0.1.0"
 __all__ = [
@@ -21,12 +22,15 @@ __all__ = [
     "Status",
     "bilevel",
     "blur",
+    "calibrate_psf",
     "check_gradient",
     "core",
     "datasets",
     "deconvolve",
     "deconvolve_blind",
+    "deconvolve_multiframe",
     "io",
+    "load_model",
     "metrics",
     "nn",
     "operators",
@@ -36,7 +40,7 @@ __all__ = [
 ]
 
 _SUBPACKAGES = ("bilevel", "core", "datasets", "io", "metrics", "nn", "operators", "psf", "solvers", "terms")
-_HOMES = {"Status": "core", "check_gradient": "core"}
+_HOMES = {"Status": "core", "check_gradient": "core", "load_model": "learned"}
 
 
 def __getattr__(name: str) -> Any:

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from .. import io, psf
 from ..errors import warn
@@ -19,10 +20,17 @@ _METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "nm": 1e-9} | dict.fromkeys(
 
 
 class GivenPSF:
-    """One PSF, or one for each channel, read and checked once for a whole batch."""
+    """One PSF, or one for each channel, read and checked once for a whole batch.
 
-    def __init__(self, options: PSFOptions) -> None:
-        files = [_read(text, options.psf_axes) for text in options.psf]
+    Without ``--psf`` it is the one that a model has ``learned``.
+    """
+
+    def __init__(self, options: PSFOptions, learned: Tensor | None = None) -> None:
+        files = [_read(text, options.psf_axes) for text in options.psf or ()]
+        if not files:
+            if learned is None:
+                raise ValueError("Missing option '--psf'.")
+            files = [io.ImageFile(learned.cpu().numpy(), "YX")]
         self.pixel_sizes = [file.metadata["pixel_size"] for file in files if "pixel_size" in file.metadata]
         kernels = [kernel for file in files for kernel in _channels(file)]
         if len({kernel.ndim for kernel in kernels}) > 1:

@@ -55,13 +55,13 @@ class PSFOptions:
     """The options of every command that is given a PSF."""
 
     psf: Annotated[
-        list[str],
+        list[str] | None,
         Option(
             metavar="FILE|MODEL",
             help="A file, or a model such as gaussian:2.0 or motion:15,30. Repeat it for each channel.",
             rich_help_panel=_PSF,
         ),
-    ]
+    ] = None
     prepare_psf: Annotated[
         bool,
         Option("--prepare-psf", help="Remove its background, centre and crop it.", rich_help_panel=_PSF),

@@ -23,7 +23,8 @@ def run(
     quiet: Quiet = False,
 ) -> None:
     """Run an experiment, and save its config.yaml, metrics.json and figures."""
-    from ..experiments.runner import launch
+    from ..experiments import table
+    from ..experiments.runner import launch, rows
 
     outcomes = launch(
         overrides or [],
@@ -37,7 +38,9 @@ def run(
         job = f" ({' '.join(outcome.overrides)})" if outcome.overrides else ""
         if outcome.error is not None:
             messages.failure(outcome.error, Path(f"{outcome.folder}{job}"))
-        elif not quiet:
-            print(*outcome.summary, f"Saved {outcome.folder}{job}", sep="\n")
+        elif not (quiet or multirun):
+            print(*outcome.summary, f"Saved {outcome.folder}", sep="\n")
+    if multirun and outcomes and not quiet:
+        print(*table.lines(rows(outcomes)), f"Saved {outcomes[0].folder.parent}", sep="\n")
     if any(outcome.error for outcome in outcomes):
         raise Exit(1)

@@ -1,16 +1,23 @@
 """Deconvolution with a known PSF."""
 
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..core import GradientMode
+from ..core import FixedPoint, GradientMode, Implicit, Status
 from ..core.fusion import Compile
-from ..core.layout import Array, Device
+from ..core.layout import Array, Device, Layout
 from ..core.observation import DATA_TERMS, Observation
+from ..core.solver import gradient_mode
 from ..errors import warn
+from ..learned import Model
 from ..operators.domain import BOUNDARIES
 from .inputs import choose, magnitude, positive, read_image, read_psf, refuse
 from .methods import METHODS, Request
+from .photographs import are_photographs, luma_chroma, mix
 from .progress import Progress, reporting
 from .result import Result
 from .statistics import average
@@ -21,6 +28,7 @@ def deconvolve(
     psf: Array,
     *,
     method: str = "auto",
+    model: Model | None = None,
     weight: float | Array | None = None,
     noise: str = "gaussian",
     noise_level: float | Array | None = None,
@@ -46,12 +54,14 @@ def deconvolve(
     - ``"tikhonov"``: ½ weight · ‖x − mean y‖², or ‖x‖² if x is non-negative or zero outside.
 
     ``"richardson-lucy"`` maximises the Poisson likelihood. Unless ``iterations`` or ``tolerance`` is given,
-    it stops once the residual is as small as the noise. ``"auto"`` picks the best for the input.
+    it stops once the residual is as small as the noise. ``"learned"`` runs a trained ``model`` on 2-D images.
+    ``"auto"`` takes the shipped model for photographs, unless an option rules it out, and otherwise TV.
 
     Args:
         image: ``(..., H, W)``, or ``(..., D, H, W)`` for a 3-D PSF. Leading axes are separate images, the
             last of them the channels.
         psf: ``(h, w)``, ``(d, h, w)``, or ``(B or 1, C or 1, ...)`` of those. Its centre is ``size // 2``.
+        model: from ``load_model``, in place of the shipped one. It implies ``method="learned"``.
         weight: in the image's own units: a number, one for each image, or for ``"tv"`` a per-pixel map.
         noise: the data term: ``"gaussian"``, or for ``"tv"`` also ``"poisson"`` (negative pixels count as
             zero) or ``"l1"`` (outliers).
@@ -78,13 +88,33 @@ def deconvolve(
     if weight is not None and noise_level is not None:
         raise ValueError("noise_level only serves to choose the weight: give one of the two")
 
+    if not isinstance(model, Model | None):
+        raise TypeError(f"model must come from load_model(RUN); got a {type(model).__name__}")
+
     params: dict[str, object] = {}
+    if method == "auto" and model is not None:
+        params["method"] = method = "learned"
+    for_tv = any(option is not None for option in (weight, norm, iterations, tolerance, accelerate))
+    for_tv = for_tv or bool(nonnegative) or isinstance(gradient_mode(gradient), FixedPoint | Implicit)
+    if method == "auto" and ndim == 2 and noise == "gaussian" and not for_tv:
+        suited = _suited(layout, y, layout.psf(kernel), valid, boundary)
+        if suited.all():
+            params["method"] = method = "learned"
+        elif suited.any():  # each image gets what it would get alone
+            run = partial(deconvolve, image, psf, noise_level=noise_level, boundary=boundary, mask=mask)
+            run = partial(run, gradient=gradient, compile=compile, channel_axis=channel_axis, device=device)
+            tv = run(
+                method="tv", norm="colour" if _is_colour_photograph(y) else "isotropic", progress=progress
+            )
+            return _either(layout, suited, run(method="learned", progress=progress), tv)
     if method == "auto":
         params["method"] = method = "tv"
         if norm is None:
             params["norm"] = norm = "colour" if ndim == 2 and _is_colour_photograph(y) else "isotropic"
     chosen = METHODS[method]
-    options = {"weight": weight, "norm": norm, "accelerate": accelerate}
+    options = {"weight": weight, "norm": norm, "accelerate": accelerate, "model": model}
+    if method == "learned":  # it takes the steps that it was trained with
+        refuse(method, iterations=iterations, tolerance=tolerance)
     refuse(method, **{name: value for name, value in options.items() if name not in chosen.options})
     if noise not in chosen.noises and noise != "gaussian":
         refuse(method, **{f"noise={noise!r}": noise})
@@ -94,6 +124,14 @@ def deconvolve(
     nonnegative = noise == "poisson" if nonnegative is None else nonnegative
     if noise == "poisson" and (count := int((y < 0).sum())):
         warn(f"{count} negative pixel(s) count as zero under Poisson noise")
+
+    basis = None
+    if method == "learned" and ndim == 2 and _is_colour_photograph(y) and _alike(layout.psf(kernel), valid):
+        params["channels"], basis = "luma and chroma", luma_chroma(y)
+        y = mix(basis, y)
+    sigma = None if noise_level is None else positive(layout, noise_level, "noise_level")
+    if basis is not None and sigma is not None:
+        sigma = mix(basis.square(), sigma.square()).sqrt()
 
     # Images are solved one a batch item, in units of their own, about their mean where that changes nothing.
     def arrange(x: Tensor) -> Tensor:
@@ -114,16 +152,15 @@ def deconvolve(
         request = Request(
             Observation(y - level, arrange(layout.psf(kernel)), boundary=boundary, noise=noise, mask=valid),
             weight=None if weight is None else arrange(positive(layout, weight, "weight")) / weight_unit,
-            noise_level=None
-            if noise_level is None
-            else arrange(positive(layout, noise_level, "noise_level")) / unit,
+            noise_level=None if sigma is None else arrange(sigma) / unit,
             nonnegative=nonnegative,
             norm=norm or "isotropic",
             accelerate=accelerate is not False,
             automatic_stop=iterations is None and tolerance is None,
+            model=model,
         )
         recipe = chosen.plan(request)
-        limits = {"iterations": iterations, "tolerance": tolerance}
+        limits = {} if method == "learned" else {"iterations": iterations, "tolerance": tolerance}
         params |= {name: getattr(recipe, name) for name, value in limits.items() if value is None}
         solution = recipe.solver(
             recipe.problem,
@@ -136,15 +173,38 @@ def deconvolve(
         )
     units = {"weight": weight_unit, "noise_level": unit}
     params |= {name: layout.report(value * units.get(name, 1)) for name, value in recipe.chosen.items()}
-    restored = layout.restore((solution.image + level) * unit)
+    restored = ((solution.image + level) * unit).reshape(layout.batched)
+    restored = layout.restore(restored if basis is None else mix(basis.T, restored))
     return Result(
         layout.export(restored),
         layout.export(kernel),
-        solution.status,
+        Status.CONVERGED if method == "learned" else solution.status,
         solution.iterations,
         params,
         solution.history,
     )
+
+
+def _suited(layout: Layout, image: Tensor, psf: Tensor, mask: Tensor | None, boundary: str) -> Tensor:
+    """``(B, C)``: where ``auto`` takes the shipped model. The channels of a colour photograph go together."""
+    if _is_colour_photograph(image):
+        grey, psf = image.mean(1, keepdim=True), psf.mean(1, keepdim=True)
+        return are_photographs(grey, psf, None if mask is None else mask[:, 1:2], boundary).expand(-1, 3)
+    mask = None if mask is None else layout.apart(mask)
+    return are_photographs(layout.apart(image), layout.apart(psf), mask, boundary).view(image.shape[:2])
+
+
+def _either(layout: Layout, suited: Tensor, learned: Result, tv: Result) -> Result:
+    """The images of ``learned`` where ``suited``, else those of ``tv``."""
+    choice = layout.restore(suited[..., None, None].expand(layout.batched)).to(layout.home)
+    image = torch.where(choice, torch.as_tensor(learned.image), torch.as_tensor(tv.image))
+    methods = np.where(layout.report(suited), "learned", "tv").tolist()
+    return replace(tv, image=layout.export(image), params={"method": methods, **tv.params})
+
+
+def _alike(*arrays: Tensor | None) -> bool:
+    """Whether the channels of each array are equal, so that it commutes with mixing them."""
+    return all(x is None or bool((x == x[:, :1]).all()) for x in arrays)
 
 
 @torch.no_grad()

@@ -11,6 +11,10 @@ from torch import Tensor
 
 from ..core import Problem, Solver
 from ..core.observation import Observation
+from ..core.solver import Solvable
+from ..learned import Model
+from ..learned.evidence import Evidence
+from ..learned.files import shipped_model
 from ..solvers import ADMM, ConjugateGradient, RichardsonLucy, Wiener
 from ..solvers.settings import penalties
 from ..terms import NonNegative, Term
@@ -28,6 +32,7 @@ class Request:
     norm: str
     accelerate: bool
     automatic_stop: bool
+    model: Model | None = None
     chosen: dict[str, Tensor] = field(default_factory=dict)
 
     @cached_property
@@ -57,7 +62,7 @@ class Recipe(NamedTuple):
     """What to run, and the values that were chosen for each image."""
 
     solver: Solver[Any, Any]
-    problem: Problem
+    problem: Solvable
     chosen: dict[str, Tensor]
     iterations: int = 300
     tolerance: float = 3e-4
@@ -128,6 +133,15 @@ def _richardson_lucy(request: Request) -> Recipe:
     return recipe._replace(stop=fits)
 
 
+def _learned(request: Request) -> Recipe:
+    device = request.seen.image.device
+    model = shipped_model(device) if request.model is None else request.model
+    if (home := next(model.parameters()).device) != device:
+        raise ValueError(f"the model is on {home} and the work on {device}; move it with model.to(device)")
+    problem = model.problem(Evidence(request.seen, request.scene.noise))
+    return Recipe(model.solver, problem, request.chosen, model.iterations, 0.0)
+
+
 def without_outliers(image: Tensor, level: Tensor) -> Tensor:
     """Replace pixels that are far from the median of their row neighbours by that median."""
     middle = torch.stack([image.roll(shift, -1) for shift in (-2, -1, 0, 1, 2)]).median(0).values
@@ -149,6 +163,7 @@ class Method(NamedTuple):
 
 METHODS = {
     "tv": Method(_tv, ("weight", "norm"), ("gaussian", "poisson", "l1")),
+    "learned": Method(_learned, ("model",), signs=(False,)),
     "tikhonov": Method(_tikhonov, ("weight",)),
     "wiener": Method(_wiener, ("weight",), signs=(False,)),
     "richardson-lucy": Method(_richardson_lucy, ("accelerate",), ("poisson",), (True,)),

@@ -41,7 +41,7 @@ def test_defaults_improve_a_cropped_capture_and_its_border(method, pair):
 
 def test_the_reported_parameters_reproduce_the_result(pair):
     images = np.stack([pair[0], 5 * pair[0].T])
-    first = dt.deconvolve(images, SHAKE)
+    first = dt.deconvolve(images, SHAKE, iterations=300)
     params = json.loads(json.dumps(first.params))
     again = dt.deconvolve(
         images, SHAKE, **{key: params[key] for key in ("method", "weight", "norm", "tolerance")}

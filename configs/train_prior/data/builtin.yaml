@@ -1,0 +1,7 @@
+# @package data
+root: null  # the built-in photographs, unless a folder is given
+blurred: null
+size: 96  # of the sharp crops
+colour: false
+zoom: 2.0  # half of the crops are enlarged, by up to this
+held_out: 2  # images kept for validation

@@ -1,0 +1,3 @@
+# @package gradient
+name: fixed_point
+steps: 100

@@ -1,0 +1,3 @@
+# @package gradient
+name: implicit
+steps: 400

@@ -1,0 +1,3 @@
+# @package gradient
+name: truncated
+steps: 10

@@ -1,0 +1,3 @@
+# @package gradient
+name: unrolled
+steps: null

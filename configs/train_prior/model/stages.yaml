@@ -1,0 +1,10 @@
+# @package _global_
+# A few steps of TV, then networks that alternate with the data. This is the model of method="learned".
+model:
+  kind: stages
+  stages: 5
+  width: 32
+solver:
+  iterations: 10
+optimizer:
+  lr: 1.2e-3

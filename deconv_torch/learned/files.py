@@ -1,0 +1,101 @@
+"""Models on disk: tensors as safetensors, the rest as JSON. Neither can name code to run."""
+
+import functools
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+import torch
+from safetensors import SafetensorError
+from torch import Tensor
+
+from .. import io
+from ..core.layout import Layout
+from .models import Model, build_model
+from .recipe import GradientChoice, SolverChoice
+
+FORMAT_VERSION = 1
+SHIPPED = Path(__file__).parent / "weights"
+
+
+def save_model(model: Model, folder: Path) -> None:
+    """Write ``model.safetensors`` and ``model.json``, each whole or not at all."""
+    write_tensors(folder / "model.safetensors", model.state_dict())
+    write_record(folder / "model.json", model.recipe)
+
+
+def load_model(run: str | os.PathLike[str] | None = None, *, device: torch.device | str = "cpu") -> Model:
+    """The model that ``deconv run experiment=train_prior`` left in the folder ``run``, or the shipped one.
+
+    Pass it to ``deconvolve`` as ``model=``, or call it as a layer: ``model(image, psf, noise_level)``. Its
+    parameters are frozen; ``model.requires_grad_()`` lets them train on.
+    """
+    folder = SHIPPED if run is None else Path(run).expanduser()
+    if folder.name in ("model.json", "model.safetensors") and folder.is_file():
+        folder = folder.parent
+    if not (folder / "model.json").is_file():
+        raise ValueError(f"{folder}: not the folder of a training run, which holds a model.json")
+    recipe, tensors = read_record(folder / "model.json"), read_tensors(folder / "model.safetensors")
+    try:
+        with torch.random.fork_rng([]):  # building draws weights, which must not move the caller's seed
+            solver, gradient = SolverChoice(**recipe["solver"]), GradientChoice(**recipe["gradient"])
+            model = build_model(recipe["model"], solver, gradient)
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{folder / 'model.json'}: does not describe a model: {error}") from error
+    fill(model, tensors, folder / "model.safetensors")
+    return model.requires_grad_(False).eval().to(Layout.of(torch.zeros(1, 1), 2, device=device)[0].device)
+
+
+@functools.cache
+def shipped_model(device: torch.device) -> Model:
+    """The model of ``method="learned"``, read once for each device."""
+    with torch.inference_mode(False):  # or no later call could be differentiated
+        return load_model(device=device)
+
+
+def fill(model: Model, tensors: Mapping[str, Tensor], source: Path) -> None:
+    """Put ``tensors`` into ``model``, if they are finite and exactly its own."""
+    ours, theirs = ({(k, v.shape) for k, v in state.items()} for state in (model.state_dict(), tensors))
+    if ours != theirs:
+        raise ValueError(f"{source}: does not fit the model, first at {min(ours ^ theirs)[0]}")
+    if not all(tensor.isfinite().all() for tensor in tensors.values()):
+        raise ValueError(f"{source}: holds values that are not finite")
+    model.load_state_dict(tensors)
+
+
+def write_tensors(path: Path, tensors: Mapping[str, Tensor]) -> None:
+    """Write a safetensors file, whole or not at all."""
+    content = safetensors.torch.save({name: x.detach().cpu().contiguous() for name, x in tensors.items()})
+    with io.atomic_write(path, overwrite=True) as temporary:
+        temporary.write_bytes(content)
+
+
+def read_tensors(path: Path) -> dict[str, Tensor]:
+    """Read a safetensors file."""
+    try:
+        return safetensors.torch.load(path.read_bytes())
+    except SafetensorError as error:
+        raise ValueError(f"{path}: not a whole safetensors file ({error})") from error
+
+
+def write_record(path: Path, record: Mapping[str, Any]) -> None:
+    """Write JSON with the format's version, whole or not at all."""
+    with io.atomic_write(path, overwrite=True) as temporary:
+        temporary.write_text(json.dumps({"format_version": FORMAT_VERSION, **record}, indent=2) + "\n")
+
+
+def read_record(path: Path) -> dict[str, Any]:
+    """Read what ``write_record`` wrote, and refuse any other version."""
+    try:
+        record = json.loads(path.read_bytes())
+    except ValueError as error:
+        raise ValueError(f"{path}: not valid JSON: {error}") from error
+    version = record.get("format_version") if isinstance(record, dict) else None
+    if version != FORMAT_VERSION:
+        raise ValueError(
+            f"{path}: this release reads format_version {FORMAT_VERSION}; the file has {version}"
+        )
+    return dict(record)

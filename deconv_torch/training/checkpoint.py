@@ -1,0 +1,79 @@
+"""All that a run needs to go on: ``checkpoint.json``, and the safetensors file of the step that it names.
+
+The JSON is written last and the older tensors go after that, so a whole pair exists at every moment.
+"""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..learned import Model
+from ..learned.files import fill, read_record, read_tensors, save_model, write_record, write_tensors
+
+RECORD = "checkpoint.json"
+
+
+@dataclass
+class Run:
+    """The state of training.
+
+    Attributes:
+        config: the settings that decide the weights; a checkpoint made under others is refused.
+        history: a row for each validation.
+    """
+
+    model: Model
+    optimizer: torch.optim.Optimizer
+    scaler: torch.GradScaler
+    config: dict[str, Any]
+    step: int = 0
+    history: list[dict[str, float]] = field(default_factory=list)
+
+    def save(self, folder: Path) -> None:
+        """Write a checkpoint and the model as it now is."""
+        tensors = {f"model.{name}": value for name, value in self.model.state_dict().items()}
+        numbers: dict[str, Any] = {}
+        for index, state in self.optimizer.state_dict()["state"].items():
+            for name, value in state.items():
+                (tensors if isinstance(value, Tensor) else numbers)[f"optimizer.{index}.{name}"] = value
+        record = {"step": self.step, "config": self.config, "history": self.history}
+        write_tensors(self._tensors(folder), tensors)
+        save_model(self.model, folder)
+        write_record(folder / RECORD, record | {"scaler": self.scaler.state_dict(), "numbers": numbers})
+        for stale in {*folder.glob("checkpoint-*.safetensors"), *folder.glob(".partial-*")}:
+            if stale != self._tensors(folder):
+                stale.unlink()
+
+    def resume(self, folder: Path) -> None:
+        """Take up the checkpoint in ``folder``, if there is one."""
+        if not (folder / RECORD).exists():
+            return
+        record = read_record(folder / RECORD)
+        try:
+            if changed := [key for key, value in self.config.items() if record["config"].get(key) != value]:
+                raise ValueError(
+                    f"{folder} holds a run with {changed[0]}={record['config'].get(changed[0])}, not "
+                    f"{self.config[changed[0]]}; restore that to resume it, or choose another output_dir"
+                )
+            self.step, self.history = int(record["step"]), list(record["history"])
+            weights: dict[str, Tensor] = {}
+            moments: dict[int, dict[str, Any]] = {}
+            for key, value in (read_tensors(self._tensors(folder)) | record["numbers"]).items():
+                owner, _, name = key.partition(".")
+                if owner == "model":
+                    weights[name] = value
+                else:
+                    index, _, name = name.partition(".")
+                    moments.setdefault(int(index), {})[name] = value
+            fill(self.model, weights, self._tensors(folder))
+            self.optimizer.load_state_dict(self.optimizer.state_dict() | {"state": moments})
+            if record["scaler"]:
+                self.scaler.load_state_dict(record["scaler"])
+        except (AttributeError, KeyError, TypeError) as error:
+            raise ValueError(f"{folder / RECORD}: not a checkpoint: {error!r}") from error
+
+    def _tensors(self, folder: Path) -> Path:
+        return folder / f"checkpoint-{self.step:07d}.safetensors"

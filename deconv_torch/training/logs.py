@@ -1,0 +1,43 @@
+"""``log.csv`` and TensorBoard's events."""
+
+import csv
+from collections.abc import Sequence
+from importlib.util import find_spec
+from pathlib import Path
+
+from torch import Tensor
+
+from .. import io
+from ..errors import warn
+
+
+class Logs:
+    """The logs of a run in ``folder`` that goes on from ``step``. What they hold past that is dropped."""
+
+    def __init__(self, folder: Path, step: int, *, tensorboard: bool) -> None:
+        self.table, self.board = folder / "log.csv", None
+        if tensorboard and find_spec("tensorboard") is None:
+            warn("logging to log.csv only; for TensorBoard, pip install 'deconv-torch[train]'")
+        elif tensorboard:
+            from torch.utils.tensorboard import SummaryWriter
+
+            self.board = SummaryWriter(str(folder / "tensorboard"), purge_step=step + 1 if step else 0)
+
+    def write(self, history: Sequence[dict[str, float]], sample: Tensor) -> None:
+        """Record the last row of ``history``, and a picture ``(C, H, W)`` with 1 as white."""
+        with io.atomic_write(self.table, overwrite=True) as path, path.open("w", newline="") as file:
+            writer = csv.DictWriter(file, list(history[-1]))
+            writer.writeheader()
+            writer.writerows(history)
+        if self.board:
+            row = dict(history[-1])
+            step = row.pop("step")
+            for name, value in row.items():
+                self.board.add_scalar(name, value, step)
+            self.board.add_image("blurred, restored, sharp", sample.clamp(0, 1), step)
+            self.board.flush()
+
+    def close(self) -> None:
+        """End the thread that writes events."""
+        if self.board:
+            self.board.close()

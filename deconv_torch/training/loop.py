@@ -1,0 +1,196 @@
+"""The training loop."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+from torch.utils.data import DataLoader, Dataset
+
+from ..core import Truncated
+from ..errors import DivergenceError
+from ..learned import Model
+from ..metrics import psnr
+from .checkpoint import RECORD, Run
+from .data import Batch, Examples
+from .logs import Logs
+from .team import Team
+
+_PRECISIONS = {"float32": None, "bfloat16": torch.bfloat16, "float16": torch.float16}
+# Added to each crop's squared error under the logarithm, or a patch of sky would outweigh the rest.
+_LOSS_FLOOR = 2e-4
+
+
+@dataclass
+class Trainer:
+    """The ``trainer`` keys.
+
+    Attributes:
+        batch: the images in a step, over all processes.
+        warmup: the first steps, over which the learning rate rises.
+        decay: the last share of the steps, over which it falls to zero.
+        clip: the greatest length of a gradient, or ``None``.
+        precision: of the networks: ``float32``, ``bfloat16`` or ``float16``. FFTs stay in float32.
+        interval: the steps between validations, each with a row in the logs and a checkpoint.
+        examples: how many a validation scores.
+        workers: processes that prepare batches; with 0 the training process does.
+    """
+
+    steps: int
+    batch: int
+    warmup: int
+    decay: float
+    clip: float | None
+    precision: str
+    interval: int
+    examples: int
+    workers: int
+    tensorboard: bool
+
+    def __post_init__(self) -> None:
+        for key in ("steps", "batch", "interval", "examples", "clip"):
+            if (value := getattr(self, key)) is not None and not value > 0:
+                raise ValueError(f"trainer.{key} must be positive; got {value}")
+        for key, most in (("warmup", math.inf), ("workers", math.inf), ("decay", 1)):
+            if not 0 <= getattr(self, key) <= most:
+                raise ValueError(f"trainer.{key} must lie between 0 and {most}; got {getattr(self, key)}")
+        if self.precision not in _PRECISIONS:
+            raise ValueError(
+                f"trainer.precision must be one of {', '.join(_PRECISIONS)}; got {self.precision!r}"
+            )
+
+    def rate(self, step: int) -> float:
+        """The share of the learning rate for the step after ``step`` are done."""
+        return min((step + 1) / max(self.warmup, 1), 1, (self.steps - step) / max(self.decay * self.steps, 1))
+
+
+class Restorer(nn.Module):
+    """Applies a model to a batch, with the model's own PSF if it learns one."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__()
+        self.model = model
+
+    def forward(self, batch: Batch) -> Tensor:
+        own = self.model.own_psf()
+        restored: Tensor = self.model(batch.blurred, batch.psf if own is None else own, batch.noise_level)
+        return restored
+
+
+def train(
+    run: Run,
+    examples: Examples,
+    trainer: Trainer,
+    team: Team,
+    folder: Path,
+    report: Callable[[float], None] | None,
+) -> None:
+    """Take ``run`` to ``trainer.steps``, with logs and checkpoints in ``folder``.
+
+    The loss is the mean over the batch of log(squared error + a floor), in dB: nearly the negative PSNR.
+    """
+    if trainer.batch % team.size:
+        raise ValueError(f"trainer.batch={trainer.batch} cannot be shared evenly by {team.size} processes")
+    rates = [group["lr"] for group in run.optimizer.param_groups]
+    if team.total(torch.tensor(run.step, device=team.device)) != team.size * run.step:
+        raise ValueError(
+            f"the processes found different checkpoints; they must all see the one folder {folder}"
+        )
+    if run.step > trainer.steps:
+        raise ValueError(
+            f"{folder} has been trained for {run.step} steps, past trainer.steps={trainer.steps}"
+        )
+    restorer = Restorer(run.model)
+    shared = team.wrap(restorer, some_unused=isinstance(run.model.gradient, Truncated))
+    precision = _PRECISIONS[trainer.precision]
+    held_out = [example.to(team.device) for example in examples.validation(trainer.examples)]
+
+    with ExitStack() as stack:
+        logs = None
+        if team.rank == 0:
+            if run.step == 0:
+                (folder / RECORD).unlink(missing_ok=True)
+            logs = stack.enter_context(closing(Logs(folder, run.step, tensorboard=trainer.tensorboard)))
+
+        def take_stock(recent: Sequence[Tensor]) -> None:
+            """Validate, log and save. ``recent`` holds the loss and gradient norm of each step since."""
+            score, sample = _validate(restorer, held_out, team)
+            means = torch.stack([*recent]).nanmean(0) if recent else score.new_full((2,), math.nan)
+            loss, norm = (team.total(means) / team.size).tolist()
+            if not score.isfinite() or not all(p.isfinite().all() for p in run.model.parameters()):
+                raise DivergenceError("the weights are no longer finite")
+            row = {"step": run.step, "validation_psnr": score.item()}
+            if recent:
+                row |= {
+                    "loss": loss,
+                    "gradient_norm": norm,
+                    "learning_rate": run.optimizer.param_groups[0]["lr"],
+                }
+            run.history.append(row)
+            if logs:
+                logs.write(run.history, sample)
+                if recent:
+                    run.save(folder)
+
+        if not run.history:
+            take_stock([])
+        recent = []
+        for batch in _batches(examples, range(run.step, trainer.steps), trainer, team):
+            for group, rate in zip(run.optimizer.param_groups, rates, strict=True):
+                group["lr"] = rate * trainer.rate(run.step)
+            with torch.autocast(team.device.type, precision, enabled=precision is not None):
+                error = (shared(batch) - batch.sharp).square().mean((1, 2, 3))
+            recent.append(_descend(run, (error + _LOSS_FLOOR).log().mean(), trainer.clip))
+            run.step += 1
+            if run.step % trainer.interval == 0 or run.step == trainer.steps:
+                take_stock(recent)
+                recent = []
+            if report:
+                report(run.step / trainer.steps)
+
+
+def _descend(run: Run, loss: Tensor, clip: float | None) -> Tensor:
+    """One step of the optimiser. Returns the loss in dB and the gradient's length, NaN if that overflowed."""
+    run.optimizer.zero_grad()
+    run.scaler.scale(loss).backward()
+    run.scaler.unscale_(run.optimizer)
+    norm = nn.utils.clip_grad_norm_(run.model.parameters(), clip or math.inf)
+    run.scaler.step(run.optimizer)
+    run.scaler.update()
+    return torch.stack([loss.detach() * 10 / math.log(10), norm.nan_to_num(math.nan, math.nan)])
+
+
+@torch.no_grad()
+def _validate(restorer: Restorer, held_out: Sequence[Batch], team: Team) -> tuple[Tensor, Tensor]:
+    """The mean PSNR, and the first example's capture, result and truth side by side."""
+    score, sample = torch.zeros((), device=team.device), torch.empty(0)
+    for index in team.share(len(held_out)):
+        example = held_out[index]
+        restored = restorer(example)
+        score += psnr(restored, example.sharp).sum()
+        if index == 0:
+            sample = torch.cat([example.blurred[0], restored[0], example.sharp[0]], -1)
+    return team.total(score) / len(held_out), sample
+
+
+@dataclass
+class _Steps(Dataset[Batch]):
+    examples: Examples
+    items: range
+
+    def __getitem__(self, step: int) -> Batch:
+        return self.examples.batch(step, self.items)
+
+
+def _batches(examples: Examples, steps: range, trainer: Trainer, team: Team) -> Iterator[Batch]:
+    loader = DataLoader(
+        _Steps(examples, team.share(trainer.batch)),
+        batch_size=None,
+        sampler=steps,
+        num_workers=trainer.workers,
+        pin_memory=team.device.type == "cuda",
+    )
+    return (batch.to(team.device) for batch in loader)
