@@ -19,7 +19,7 @@ def resize(image: Tensor, mask: Tensor | None, shape: Sequence[int]) -> tuple[Te
 
 
 def clipped_highlights(image: Tensor) -> Tensor:
-    """``(B, 1, H, W)``, true at and next to pixels where a channel piles up at the top of the range.
+    """``(B, 1, H, W)``, true at and next to pixels where a channel piles up at the top.
 
     A top that covers over a tenth of the image is paper or sky, which is rightly that bright, and counts
     as valid.

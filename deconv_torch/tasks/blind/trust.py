@@ -20,7 +20,7 @@ def doubts(psf: Tensor, size: tuple[int, ...], evidence: float | None) -> Iterat
         if allowed > 1 and int(((below > 0.02) & (below < 0.98)).sum()) + 1 >= allowed:
             yield f"the PSF reaches the edge of its {size[0]}×{size[1]} window; try a larger psf_size"
             break
-    if island_mass(psf, max_pool2d(psf, 7, 1, 3) > 0.01 * psf.max()).max() < 0.9:
+    if island_mass(psf, max_pool2d(psf, 7, 1, 3) > 0.01 * psf.max()).max() < 0.85:
         yield "the PSF came out in separate pieces, unlike a camera's path; try another psf_size"
     elif evidence is not None and evidence < -0.08:
         yield "the PSF explains the image worse than no blur does; the blur may vary across the image"
