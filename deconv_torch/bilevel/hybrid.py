@@ -1,0 +1,55 @@
+"""Projected gradient descent that smooths the lower level only where it must."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .projected_gradient import Move, Objective, ProjectedGradient
+
+
+@dataclass(frozen=True, kw_only=True)
+class HybridProjectedGradient(ProjectedGradient):
+    """Algorithm 5.5 of Hintermüller and Wu, "Bilevel optimization for calibrating point spread functions in
+    blind deconvolution".
+
+    It steps along the gradient of the unsmoothed objective, ``objective(parameters, 0.0)``. It takes a step
+    of ``ProjectedGradient`` instead if the biactive set is not empty, if the objective is above its value
+    before the last unsmoothed step, or if the line search fails. The history's ``smoothing`` is 0 for an
+    unsmoothed step.
+
+    Args:
+        biactive: whether the lower level, as last solved without smoothing, has a pixel with ∇u = 0 and
+            |p| = 1. The objective has no gradient there.
+        tolerance: the proximity at which an unsmoothed step ends the descent.
+    """
+
+    biactive: Callable[[], bool]
+    tolerance: float = 1e-6
+    least_step: float = 1e-3
+
+    def _moves(self, objective: Objective, point: Tensor) -> Iterator[Move]:
+        smoothing, ceiling = self.smoothing, math.inf
+        while True:
+            move = self._exact_move(objective, point, smoothing, ceiling)
+            if move is None:
+                move = self._smoothed_move(objective, point, smoothing)
+            else:
+                ceiling = move.record["objective"]
+            yield move
+            point, smoothing = move.parameters, move.smoothing
+
+    def _exact_move(
+        self, objective: Objective, point: Tensor, smoothing: float, ceiling: float
+    ) -> Move | None:
+        with torch.no_grad():
+            if objective(point, 0.0) > ceiling or self.biactive():
+                return None
+        value, gradient, proximity = self._examine(objective, point, 0.0)
+        record = {"objective": value, "smoothing": 0.0, "proximity": proximity, "step": 0.0}
+        if proximity <= self.tolerance:
+            return Move(point, smoothing, record, stationary=True)
+        point, step = self._search(objective, point, 0.0, value, gradient)
+        return Move(point, smoothing, record | {"step": step}) if step else None

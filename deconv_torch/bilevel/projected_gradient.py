@@ -1,0 +1,139 @@
+"""Projected gradient descent on a reduced objective whose smoothing is lowered as it goes."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..core import Status
+from ..errors import DivergenceError
+from ..terms import Constraint
+
+Objective = Callable[[Tensor, float], Tensor]
+"""From the parameters and the lower level's smoothing to the upper objective, differentiably."""
+
+
+class Descent(NamedTuple):
+    """Where an outer optimiser ended, and lists that follow its way there."""
+
+    parameters: Tensor
+    status: Status
+    iterations: int
+    history: dict[str, list[float]]
+
+
+class Move(NamedTuple):
+    """One iteration: the next parameters and smoothing, and what was measured before the step."""
+
+    parameters: Tensor
+    smoothing: float
+    record: dict[str, float]
+    stationary: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProjectedGradient:
+    """Algorithm 6.2 of Hintermüller and Wu, "Bilevel optimization for calibrating point spread functions in
+    blind deconvolution"::
+
+        h ← P(h − τ ∇J_γ(h)),    τ the first of τ̄, τ̄/2, ... that meets Armijo's condition
+
+    Once the proximity κ = ‖P(h − τ̄ ∇J_γ) − h‖ is at most σ γ, or no step descends, γ is halved instead.
+    At the last γ that ends the descent.
+
+    Args:
+        constraint: the feasible set, with projection P.
+        step: τ̄.
+        smoothing: the first γ.
+        final_smoothing: the last γ.
+        proximity: σ.
+        decrease: the share of the promised decrease that a step must deliver.
+        least_step: the line search gives up below this share of τ̄.
+    """
+
+    constraint: Constraint
+    step: float
+    smoothing: float = 0.05
+    final_smoothing: float = 0.001
+    proximity: float = 0.01
+    decrease: float = 0.01
+    least_step: float = 1e-6
+
+    def __post_init__(self) -> None:
+        for name in "step", "smoothing", "final_smoothing", "proximity", "decrease", "least_step":
+            if not 0 < getattr(self, name) < math.inf:
+                raise ValueError(f"{name} must be positive and finite; got {getattr(self, name)}")
+        if self.final_smoothing > self.smoothing:
+            raise ValueError(f"final_smoothing={self.final_smoothing} is above smoothing={self.smoothing}")
+
+    def minimize(
+        self,
+        objective: Objective,
+        start: Tensor,
+        *,
+        iterations: int = 100,
+        monitor: Callable[[Tensor], dict[str, float]] | None = None,
+        progress: Callable[[float], None] | None = None,
+    ) -> Descent:
+        """Descend from ``start``.
+
+        The history has each iteration's ``objective``, ``smoothing``, ``proximity`` and ``step``, and what
+        ``monitor`` makes of the parameters that it began with.
+        """
+        if iterations < 1:
+            raise ValueError(f"iterations must be at least 1; got {iterations}")
+        point, rows = self.constraint.project(start.detach()), []
+        for count, move in enumerate(islice(self._moves(objective, point), iterations), 1):
+            rows.append({"iteration": count} | move.record | (monitor(point) if monitor else {}))
+            point = move.parameters
+            if progress:
+                progress(count / iterations)
+            if move.stationary:
+                break
+        status = Status.CONVERGED if move.stationary else Status.MAX_ITERATIONS
+        return Descent(point, status, count, {key: [row[key] for row in rows] for key in rows[0]})
+
+    def _moves(self, objective: Objective, point: Tensor) -> Iterator[Move]:
+        move = Move(point, self.smoothing, {})
+        while True:
+            yield (move := self._smoothed_move(objective, move.parameters, move.smoothing))
+
+    def _smoothed_move(self, objective: Objective, point: Tensor, smoothing: float) -> Move:
+        value, gradient, proximity = self._examine(objective, point, smoothing)
+        step = 0.0
+        if proximity > self.proximity * smoothing:
+            point, step = self._search(objective, point, smoothing, value, gradient)
+        record = {"objective": value, "smoothing": smoothing, "proximity": proximity, "step": step}
+        if step:
+            return Move(point, smoothing, record)
+        return Move(
+            point, max(smoothing / 2, self.final_smoothing), record, smoothing == self.final_smoothing
+        )
+
+    def _examine(self, objective: Objective, point: Tensor, smoothing: float) -> tuple[float, Tensor, float]:
+        """The objective, its gradient and the proximity."""
+        leaf = point.detach().requires_grad_()
+        with torch.enable_grad():
+            value = objective(leaf, smoothing)
+            (gradient,) = torch.autograd.grad(value, leaf)
+        if not (value.isfinite() and gradient.isfinite().all()):
+            raise DivergenceError("the objective or its gradient is not finite")
+        stride = self.constraint.project(point - self.step * gradient) - point
+        return float(value.detach()), gradient, float(stride.norm())
+
+    @torch.no_grad()
+    def _search(
+        self, objective: Objective, point: Tensor, smoothing: float, value: float, gradient: Tensor
+    ) -> tuple[Tensor, float]:
+        """The point that Armijo's condition accepts and its step, or ``point`` and 0."""
+        step = self.step
+        while step >= self.least_step * self.step:
+            trial = self.constraint.project(point - step * gradient)
+            if objective(trial, smoothing) <= value + self.decrease * (gradient * (trial - point)).sum():
+                return trial, step
+            step /= 2
+        return point, 0.0

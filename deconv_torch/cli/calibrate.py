@@ -1,0 +1,59 @@
+"""``deconv calibrate``."""
+
+from dataclasses import replace
+from typing import Annotated
+
+from typer import Option
+
+from .options import Boundary, Files, Iterations, Weight, given
+
+
+def calibrate(
+    files: Files,
+    reference: Annotated[
+        list[str], Option(metavar="FILE", help="The scene without blur. Repeat it for each input, in order.")
+    ],
+    psf_size: Annotated[int | None, Option(help="Odd, and a little above the blur. Default: 15.")] = None,
+    model: Annotated[
+        str | None, Option(help="free-form (default), gaussian, disc, motion, moffat or airy.")
+    ] = None,
+    method: Annotated[
+        str | None, Option(help="auto (default), least-squares, projected-gradient, hybrid or single-level.")
+    ] = None,
+    save_image: Annotated[str | None, Option(metavar="FILE", help="Also save the restored input.")] = None,
+    register: Annotated[bool | None, Option(help="Find the shift that centres the PSF. Default: on.")] = None,
+    roughness: Annotated[
+        float | None, Option(help="Higher gives a smoother PSF. Default: automatic.")
+    ] = None,
+    start: Annotated[str | None, Option(help="Of the iterative methods: dirac (default) or fit.")] = None,
+    balance: Annotated[float | None, Option(help="The reference's weight in single-level.")] = None,
+    weight: Weight = None,
+    iterations: Iterations = None,
+    boundary: Boundary = None,
+) -> None:
+    """Measure one PSF from blurred images and their references, and save it as OUT."""
+    import numpy as np
+
+    from ..tasks import calibrate_psf
+    from .batch import _summary
+    from .stack import Stack
+
+    blurred, sharp = Stack(files.inputs, files), Stack(reference, replace(files, as_float=False))
+    if blurred.images.shape != sharp.images.shape:
+        raise ValueError(
+            f"the inputs are {blurred.images.shape} but the references {sharp.images.shape}, "
+            "as (images, channels, height, width)"
+        )
+    blurred.check(
+        [(files.output, np.empty((1, 1, 1, 1)), True), (save_image, blurred.images, False)], sharp.sources
+    )
+    masks = [stack.mask for stack in (blurred, sharp) if stack.mask is not None]
+    options = given(psf_size=psf_size, model=model, method=method, register=register, roughness=roughness)
+    options |= given(start=start, balance=balance, weight=weight, iterations=iterations, boundary=boundary)
+    options |= given(mask=np.all(masks, axis=0) if masks else None, device=files.device)
+    result = calibrate_psf(blurred.images, sharp.images, **options, channel_axis=1, progress=not files.quiet)
+    blurred.write(files.output, np.asarray(result.psf)[None, None], is_psf=True)
+    if save_image is not None:
+        blurred.write(save_image, np.asarray(result.image), is_psf=False)
+    if not files.quiet:
+        print(f"{len(blurred.images)} pair(s) -> {files.output}\n{_summary([result])}")

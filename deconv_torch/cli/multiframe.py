@@ -1,0 +1,46 @@
+"""``deconv multiframe``."""
+
+from typing import Annotated
+
+from typer import Option
+
+from .options import Boundary, Files, Iterations, Weight, given
+
+
+def multiframe(
+    files: Files,
+    psf_size: Annotated[int | None, Option(help="Odd, and a little above the blur. Default: 19.")] = None,
+    model: Annotated[str | None, Option(help="gaussian (default) or free-form.")] = None,
+    method: Annotated[str | None, Option(help="auto (default), likelihood, prediction or variance.")] = None,
+    save_psf: Annotated[str | None, Option(metavar="FILE", help="Also save the PSFs, as a stack.")] = None,
+    save_frames: Annotated[str | None, Option(metavar="FILE", help="Also save each restored frame.")] = None,
+    register: Annotated[bool | None, Option(help="Find each frame's shift. Default: on.")] = None,
+    chunk_size: Annotated[int | None, Option(help="Frames restored at once; fewer need less memory.")] = None,
+    weight: Weight = None,
+    iterations: Iterations = None,
+    boundary: Boundary = None,
+) -> None:
+    """Fuse frames of one scene, each with its own unknown blur, into one sharp image."""
+    import numpy as np
+
+    from ..tasks import deconvolve_multiframe
+    from .batch import _summary
+    from .stack import Stack
+
+    stack = Stack(files.inputs, files)
+    frames = stack.images
+    stack.check(
+        [(files.output, frames[:1], False), (save_psf, frames[:, :1], True), (save_frames, frames, False)]
+    )
+    options = given(psf_size=psf_size, model=model, method=method, register=register, chunk_size=chunk_size)
+    options |= given(weight=weight, iterations=iterations, boundary=boundary, device=files.device)
+    result = deconvolve_multiframe(
+        frames, **options, mask=stack.mask, channel_axis=1, progress=not files.quiet
+    )
+    stack.write(files.output, np.asarray(result.image)[None], is_psf=False)
+    if save_psf is not None:
+        stack.write(save_psf, np.asarray(result.psf)[:, None], is_psf=True)
+    if save_frames is not None:
+        stack.write(save_frames, np.asarray(result.frames), is_psf=False)
+    if not files.quiet:
+        print(f"{len(frames)} frames -> {files.output}\n{_summary([result])}")

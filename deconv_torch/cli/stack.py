@@ -1,0 +1,81 @@
+"""Several files, or one that holds a sequence, as a single stack of images."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from .. import io
+from ..io import white
+from . import paths
+from .capture import Array, Capture, _to_srgb
+from .options import Files, given
+
+
+class Stack:
+    """Every time point and Z plane of the files that ``arguments`` name, in order.
+
+    Attributes:
+        images: ``(F, C, H, W)``.
+        mask: true where a pixel is finite; ``None`` if all are.
+    """
+
+    def __init__(self, arguments: Sequence[str], files: Files) -> None:
+        self.files, self.sources = files, [path for argument in arguments for path in paths.expand(argument)]
+        captures = [Capture(path, _as_sequence(path, files), 2) for path in self.sources]
+        self.file, sequences = captures[0].file, [_images(capture) for capture in captures]
+        for path, capture, images in zip(self.sources, captures, sequences, strict=True):
+            if images.shape[1:] != sequences[0].shape[1:] or capture.file.data.dtype != self.file.data.dtype:
+                raise ValueError(
+                    f"{path}: holds {capture.file.data.dtype} images of shape {images.shape[1:]}, but "
+                    f"{self.sources[0]} holds {self.file.data.dtype} of {sequences[0].shape[1:]}"
+                )
+        self.images = np.concatenate(sequences)
+        finite = np.isfinite(self.images)
+        self.mask = None if finite.all() else finite
+
+    def check(self, outputs: Sequence[tuple[str | None, Array, bool]], others: Sequence[Path] = ()) -> None:
+        """Refuse, before the work, any ``(path, data of its shape, whether a PSF)`` that would fail."""
+        taken = {path.resolve() for path in (*self.sources, *others)}
+        for name, data, is_psf in outputs:
+            if name is None:
+                continue
+            if Path(name).resolve() in taken:
+                raise ValueError(f"{name}: is an input or another output")
+            taken.add(Path(name).resolve())
+            dtype = "float32" if self.files.as_float and not is_psf else None
+            io.check_writable(name, self._like(data, is_psf), self.files.overwrite, dtype=dtype)
+
+    def write(self, path: str, data: Array, is_psf: bool) -> None:
+        """Save images ``(F, C, H, W)`` like the input, or PSFs with sum 1 (in a picture, peak white)."""
+        like, full = self._like(data, is_psf), white(self.file.data.dtype)
+        if is_psf and Path(path).suffix.lower() in (".png", ".jpg", ".jpeg"):
+            data = data / data.max()
+        if self.files.linear and not is_psf:
+            data = _to_srgb(data / full) * full
+        dtype = "float32" if self.files.as_float and not is_psf else None
+        io.write(path, data.reshape(like.data.shape), like, self.files.overwrite, dtype=dtype)
+
+    def _like(self, data: Array, is_psf: bool) -> io.ImageFile:
+        axes = "".join(axis for axis, n in zip("TC", data.shape, strict=False) if n > 1) + "YX"
+        shape = [data.shape["TCYX".index(axis)] for axis in axes]
+        kept = ("pixel_size",) if is_psf else ("pixel_size", "rgb")
+        metadata = {key: self.file.metadata[key] for key in kept if key in self.file.metadata}
+        dtype = np.float32 if is_psf else self.file.data.dtype
+        return io.ImageFile(np.empty(shape, dtype), axes, None, metadata)
+
+
+def _as_sequence(path: Path, files: Files) -> Files:
+    """Options under which three axes are a sequence, unless they are a picture's channels."""
+    if files.axes is not None:
+        return files
+    file = io.read(path, index=files.index, **given(max_bytes=files.max_bytes))
+    return replace(files, axes="TYX") if file.data.ndim == 3 and file.axes != "CYX" else files
+
+
+def _images(capture: Capture) -> Array:
+    parts = np.stack([capture.part(number).image for number in range(len(capture.places))])
+    times, _, planes = capture.counts
+    parts = parts.reshape(*capture.counts, *parts.shape[1:]).swapaxes(1, 2)
+    return parts.reshape(times * planes, -1, *parts.shape[-2:])

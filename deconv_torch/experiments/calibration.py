@@ -1,0 +1,145 @@
+"""Figures 1 to 3 of Hintermüller and Wu, "Bilevel optimization for calibrating point spread functions in
+blind deconvolution", with the default of ``calibrate_psf`` beside the paper's methods."""
+
+import time
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from ..metrics import psnr
+from ..psf.models import find_model
+from ..tasks import Result, blur, calibrate_psf
+from ..tasks.progress import Report
+from . import figures
+from .base import Findings, Settings, require_positive
+from .named_scenes import Folder, Source, noisy, psf_error
+
+
+@dataclass
+class Case(Source):
+    """An image, and the PSF ``model(*values)`` that blurs it."""
+
+    model: str
+    values: list[float]
+    psf_size: list[int]
+
+
+@dataclass
+class Published:
+    """How the paper's methods run."""
+
+    methods: list[str]
+    size: int
+    iterations: int
+    start: str
+    roughness: float | None
+    balances: list[float]
+
+
+@dataclass
+class Config(Settings):
+    """See ``configs/experiment/calibration.yaml``."""
+
+    data: Folder
+    cases: dict[str, Case]
+    noise_level: float
+    reference_noise: float
+    published: Published
+
+
+class _Run(NamedTuple):
+    sharp: Tensor
+    psf: Tensor
+    blurred: Tensor
+    result: Result
+    scores: dict[str, Any]
+
+
+def run(config: Config, report: Report | None) -> Findings:
+    """Calibrate each case with the default and with each published method."""
+    published = config.published
+    require_positive(**{"data.size": config.data.size, "published.size": published.size})
+    paper: dict[str, Any] = {"iterations": published.iterations, "start": published.start}
+    paper |= {"roughness": published.roughness, "register": False, "data_range": 1.0}
+    small = Folder(config.data.root, min(published.size, config.data.size))
+    runs: dict[str, dict[str, _Run]] = {}
+    for name, case in config.cases.items():
+        runs[name] = {"default": _calibrate(config, config.data, case)}
+        if published.methods and small != config.data:
+            runs[name]["default, same square"] = _calibrate(config, small, case)
+        runs[name] |= {m: _calibrate(config, small, case, method=m, **paper) for m in published.methods}
+        if report:
+            report(len(runs) / (len(config.cases) + 1))
+    single = [
+        _calibrate(config, small, case, method="single-level", balance=b, **paper) for b in published.balances
+    ]
+
+    drawn = {"figure1": _overview(runs, ["default", *published.methods])}
+    if published.methods:
+        drawn["figure2"] = _behaviour(next(iter(runs.values()))[published.methods[0]].result)
+    if single:
+        drawn["figure3"] = _comparison(runs[name], published.balances, single)
+    runs[name] |= {f"single-level {b:g}": one for b, one in zip(published.balances, single, strict=True)}
+    metrics = {name: {method: one.scores for method, one in row.items()} for name, row in runs.items()}
+    summary = [
+        f"{name:<10} {method:<21} PSF error {s['psf_error']:.3f}  {s['psnr']:.2f} dB  "
+        f"{s['iterations']} steps  {s['cpu_seconds']:.0f} CPU s"
+        for name, row in metrics.items()
+        for method, s in row.items()
+    ]
+    return Findings(metrics, drawn, summary)
+
+
+def _calibrate(config: Config, data: Folder, case: Case, **options: Any) -> _Run:
+    sharp, generator = data.load(case, config.device), torch.Generator().manual_seed(config.seed)
+    psf = find_model(case.model)(*case.values, size=tuple(case.psf_size)).to(sharp)
+    blurred = noisy(torch.as_tensor(blur(sharp, psf, boundary="zero")), config.noise_level, generator)
+    reference, start = noisy(sharp, config.reference_noise, generator), time.process_time()
+    result = calibrate_psf(blurred, reference, psf_size=tuple(case.psf_size), boundary="zero", **options)
+    scores = {
+        "cpu_seconds": time.process_time() - start,
+        "psf_error": psf_error(torch.as_tensor(result.psf), psf),
+        "psnr": float(psnr(torch.as_tensor(result.image), sharp)),
+        "iterations": result.iterations,
+        "converged": result.converged,
+    }
+    return _Run(sharp, psf, blurred, result, scores)
+
+
+def _overview(runs: dict[str, dict[str, _Run]], methods: list[str]) -> Figure:
+    figure, panels = figures.panels(len(runs), 2 + len(methods), title="Calibration of PSFs", size=(3.3, 3.4))
+    axes = iter(panels)
+    for name, row in runs.items():
+        figures.picture(next(axes), row["default"].sharp, name)
+        figures.picture(next(axes), row["default"].blurred, "observed, true PSF", psf=row["default"].psf)
+        for method in methods:
+            result, error = row[method].result, row[method].scores["psf_error"]
+            figures.picture(next(axes), result.image, f"{method}: error {error:.3f}", psf=result.psf)
+    return figure
+
+
+def _behaviour(result: Result) -> Figure:
+    figure, panels = figures.panels(1, 3, title="Numerical behaviour")
+    for axes, key in zip(panels, ("smoothing", "objective", "proximity"), strict=True):
+        axes.plot(result.history["iteration"], result.history[key], ".-", color=figures.BLUE)
+        axes.set_yscale("log" if min(result.history[key]) > 0 else "linear")
+        figures.chart(axes, "iteration", key)
+    return figure
+
+
+def _comparison(row: dict[str, _Run], balances: list[float], single: list[_Run]) -> Figure:
+    shown = {"true": single[0].psf} | {name: torch.as_tensor(one.result.psf) for name, one in row.items()}
+    shown["best single-level"] = torch.as_tensor(
+        min(single, key=lambda one: one.scores["psf_error"]).result.psf
+    )
+    figure, (*panels, curve) = figures.panels(1, len(shown) + 1, title="Against a single level", size=(3, 3))
+    for axes, (name, psf) in zip(panels, shown.items(), strict=True):
+        figures.picture(axes, psf / psf.max(), name)
+    curve.loglog(balances, [one.scores["psf_error"] for one in single], "k.-", label="single-level")
+    for (name, one), colour in zip(row.items(), figures.COLOURS, strict=False):
+        curve.axhline(one.scores["psf_error"], color=colour, label=name)
+    figures.chart(curve, "balance λ", "relative PSF error")
+    return figure

@@ -1,0 +1,112 @@
+"""Table 1 and Figures 4 and 5 of Hintermüller and Wu, "Bilevel optimization for calibrating point spread
+functions in blind deconvolution", for each objective of ``deconvolve_multiframe``."""
+
+import itertools
+import statistics
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from ..metrics import psnr
+from ..operators import Domain
+from ..psf import gaussian
+from ..tasks import MultiframeResult, blur, deconvolve, deconvolve_multiframe
+from ..tasks.progress import Report
+from . import figures
+from .base import Findings, Settings, require_positive
+from .named_scenes import Folder, Source, noisy, psf_error
+
+_MOST_SHOWN = 8
+
+
+@dataclass
+class Config(Settings):
+    """See ``configs/experiment/multiframe.yaml``."""
+
+    data: Folder
+    scene: Source
+    frames: list[int]
+    trials: int
+    methods: list[str]
+    model: str
+    psf_size: int
+    noise_level: float
+    cropped: bool
+    register: bool
+    iterations: int | None
+
+
+def run(config: Config, report: Report | None) -> Findings:
+    """Each trial draws widths from [1, 3] and angles anew. Every method sees the same frames."""
+    require_positive(trials=config.trials, frames=min(config.frames, default=0))
+    scene, boundary = config.data.load(config.scene, config.device), "unknown" if config.cropped else "zero"
+    options: dict[str, Any] = {"psf_size": config.psf_size, "model": config.model, "boundary": boundary}
+    options |= {"register": config.register, "iterations": config.iterations, "data_range": 1.0}
+    rows: dict[tuple[str, int], list[dict[str, float]]] = {}
+    drawn, shown = {}, min(config.frames, key=lambda count: abs(count - _MOST_SHOWN))
+    trials = list(itertools.product(config.frames, range(config.trials)))
+    for done, (count, trial) in enumerate(trials, 1):
+        frames, psfs, sharp = _observe(config, scene, count, trial)
+        known = deconvolve(frames[:, None], psfs[:, None], boundary=boundary).image
+        for method in config.methods:
+            start = time.process_time()
+            result = deconvolve_multiframe(frames, method=method, **options)
+            scores = {
+                "cpu_seconds": time.process_time() - start,
+                "psf_error": psf_error(torch.as_tensor(result.psf), psfs),
+                "frame_psnr": _mean_psnr(result.frames, sharp),
+                "fused_psnr": _mean_psnr(result.image, sharp),
+                "true_psf_frame_psnr": _mean_psnr(known, sharp),
+            }
+            rows.setdefault((method, count), []).append(scores)
+            if count == shown and trial == 0:
+                drawn[method] = _draw(method, frames, psfs, sharp, result)
+        if report:
+            report(done / len(trials))
+
+    metrics: dict[str, dict[str, Any]] = {method: {} for method in config.methods}
+    summary = []
+    for (method, count), row in sorted(rows.items()):
+        mean = {key: statistics.fmean(scores[key] for scores in row) for key in row[0]}
+        spread = statistics.pstdev(scores["frame_psnr"] for scores in row)
+        metrics[method][str(count)] = mean | {"frame_psnr_deviation": spread, "trials": row}
+        summary.append(
+            f"{method:<10} {count:>2} frames: PSF error {mean['psf_error']:.3f}, "
+            f"{mean['frame_psnr']:.2f} ± {spread:.2f} dB a frame ({mean['true_psf_frame_psnr']:.2f} with "
+            f"true PSFs), {mean['fused_psnr']:.2f} dB fused, {mean['cpu_seconds']:.0f} CPU s"
+        )
+    return Findings(metrics, drawn, summary)
+
+
+def _observe(config: Config, scene: Tensor, count: int, trial: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The frames, their PSFs and the part of the scene that they show."""
+    generator = torch.Generator().manual_seed((config.seed * 1000 + trial) * 1000 + count)
+    wide, high, turn = torch.rand(3, count, generator=generator).to(scene)
+    psfs = gaussian(1 + 2 * wide, 1 + 2 * high, 180 * turn - 90, size=config.psf_size)
+    blurred = blur(
+        scene.expand(count, 1, -1, -1), psfs[:, None], boundary="valid" if config.cropped else "zero"
+    )
+    frames = noisy(torch.as_tensor(blurred)[:, 0], config.noise_level, generator)
+    if config.cropped:
+        scene = Domain(frames.shape[1:], psfs.shape[1:]).crop(scene[None, None])[0, 0]
+    return frames, psfs, scene
+
+
+def _mean_psnr(images: Any, sharp: Tensor) -> float:
+    stack = torch.as_tensor(images).reshape(-1, 1, *sharp.shape)
+    return float(psnr(stack, sharp.expand_as(stack)).mean())
+
+
+def _draw(method: str, frames: Tensor, psfs: Tensor, sharp: Tensor, result: MultiframeResult) -> Figure:
+    count = min(len(frames), _MOST_SHOWN)
+    figure, axes = figures.panels(2, count + 1, title=f"Multiframe deconvolution: {method}", size=(2.4, 2.6))
+    for i in range(count):
+        figures.picture(axes[i], frames[i], f"frame {i + 1}, true PSF", psf=psfs[i])
+        figures.picture(axes[count + 1 + i], result.frames[i], "restored, found PSF", psf=result.psf[i])
+    figures.picture(axes[count], sharp, "sharp")
+    figures.picture(axes[-1], result.image, "fused")
+    return figure

@@ -1,0 +1,183 @@
+"""The primal-dual semismooth Newton method for smoothed total variation."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..core import Problem, Solver
+from ..core.linear import Map, cg_start, cg_step
+from ..core.problem import safe_inverse
+from ..core.state import has_values, norms, per_item
+from ..operators import Field
+from ..operators.base import dot, ratio, total
+from ..operators.fourier import multiply
+from ..terms import GaussianData, Tikhonov, TotalVariation
+from ..terms.base import item_mean, like
+
+_ARMIJO, _HALVINGS = 1e-4, 12
+
+
+class _Plan(NamedTuple):
+    problem: Problem
+    quadratic: tuple[GaussianData | Tikhonov, ...]
+    tv: TotalVariation
+    spectrum: Tensor
+    """Bounds the Hessian of the quadratic terms."""
+    first: Tensor
+    """The norm of the gradient at the start."""
+
+    def differences(self, x: Tensor) -> Field:
+        z = self.tv.operator(x)
+        return tuple(c * edge for c, edge in zip(z, self.tv.edges, strict=True)) if self.tv.edges else z
+
+
+class NewtonState(NamedTuple):
+    x: Tensor
+    dual: Field
+
+
+class SemismoothNewton(Solver[_Plan, NewtonState]):
+    """Minimises ``GaussianData`` and ``Tikhonov`` terms plus one smoothed isotropic ``TotalVariation``.
+
+    Algorithm 6.1 of Hintermüller and Wu, "Bilevel optimization for calibrating point spread functions in
+    blind deconvolution". With Q the quadratic terms' Hessian, r the gradient and m = max(|∇x|, γ), a step
+    solves (Q + α ∇ᵀ (C/m) ∇) δx = −r by FFT-preconditioned CG, and backtracks along δx. Where |∇x| ≥ γ,
+    C = I − sym(p ∇xᵀ)/m holds a dual variable p, which keeps full steps good far from the solution.
+
+    It converges superlinearly, so it suits high accuracy; ``ADMM`` is cheaper for a picture. A step is
+    differentiated as if its matrix were constant, which is exact only at the solution.
+
+    Args:
+        residual: an item rests once ‖r‖ is this share of its value at ``problem.initial``; 1e-7 in float64
+            and 1e-4 in float32 unless given. Any small ``tolerance`` of the loop then ends the solve.
+        forcing: the largest relative residual of CG. It shrinks with ‖r‖, as superlinear convergence needs.
+        steps: the most CG iterations in a step. Only a CPU leaves off early; a GPU is not waited for.
+    """
+
+    def __init__(self, *, residual: float | None = None, forcing: float = 0.01, steps: int = 200) -> None:
+        super().__init__()
+        if not (0 < forcing < 1 and steps >= 1 and (residual is None or 0 <= residual < 1)):
+            raise ValueError(
+                f"forcing and residual must be between 0 and 1, and steps at least 1; "
+                f"got {forcing}, {residual} and {steps}"
+            )
+        self.residual, self.forcing, self.steps = residual, forcing, steps
+
+    def prepare(self, problem: Problem) -> _Plan:
+        quadratic = tuple(term for term in problem.terms if isinstance(term, GaussianData | Tikhonov))
+        rest = [term for term in problem.terms if term not in quadratic]
+        tv = rest[0] if len(rest) == 1 else None
+        if not (quadratic and problem.smooth and isinstance(tv, TotalVariation) and tv.norm == "isotropic"):
+            raise ValueError(
+                "SemismoothNewton needs GaussianData and Tikhonov terms, one isotropic TotalVariation with "
+                "smoothing, and no constraint; use ADMM"
+            )
+        with torch.no_grad():
+            first = norms(problem.gradient(problem.project(problem.initial)))
+            return _Plan(problem, quadratic, tv, problem.majorant(quadratic), first)
+
+    def start(self, plan: _Plan) -> NewtonState:
+        x = plan.problem.project(plan.problem.initial)
+        z = plan.differences(x.detach())
+        bound = _inner(z, z).sqrt().clamp_min(like(plan.tv.smoothing, x).detach())
+        return NewtonState(x, tuple(c / bound for c in z))
+
+    def step(self, plan: _Plan, state: NewtonState) -> NewtonState:
+        gradient = plan.problem.gradient(state.x)
+        share = ratio(norms(gradient.detach()), plan.first)
+        default = 1e-7 if gradient.dtype == torch.float64 else 1e-4
+        moving = per_item(share > (default if self.residual is None else self.residual), gradient)
+        if _idle(moving) and not gradient.requires_grad:
+            return state
+        with torch.no_grad():
+            slope, curvature, typical = _linearised(plan, state)
+            weight = like(plan.tv.weight, gradient).detach()
+            gain = safe_inverse(
+                plan.spectrum + item_mean(weight * typical, gradient) * plan.tv.operator.gram(gradient)
+            )
+
+        def product(v: Tensor) -> Tensor:
+            bent = tuple(weight * c for c in curvature(plan.differences(v)))
+            parts = [term.operator.adjoint(term.weigh(term.operator(v))) for term in plan.quadratic]
+            return plan.problem.domain.tie(total([plan.tv.operator.adjoint(bent), *parts]))
+
+        def solve(b: Tensor) -> Tensor:
+            tolerance = share.sqrt().clamp(1e-2 * self.forcing, self.forcing)
+            return self._cg(product, b, lambda r: plan.problem.domain.tie(multiply(r, gain)), tolerance)
+
+        direction = _Symmetric.apply(-gradient, moving, solve, plan.problem.domain.tie)
+        with torch.no_grad():
+            length = _backtrack(plan.problem, state.x, direction, dot(gradient, direction))
+            change = zip(state.dual, slope, curvature(plan.differences(direction)), strict=True)
+            dual = tuple(torch.lerp(p, s + c, length * moving) for p, s, c in change)
+        return NewtonState(state.x + length * direction, dual)
+
+    def _cg(self, product: Map, b: Tensor, precondition: Map, tolerance: Tensor) -> Tensor:
+        size = per_item(norms(b), b)
+        state = cg_start(torch.zeros_like(b), ratio(b, size), precondition)
+        for _ in range(self.steps):
+            active = per_item(norms(state.residual) > tolerance, b)
+            if _idle(active):
+                break
+            state = cg_step(product, precondition, state, active)
+        return state.x * size
+
+
+class _Symmetric(torch.autograd.Function):
+    """Solves a constant symmetric system, forward for the items that are moving and backward for all."""
+
+    @staticmethod
+    def forward(ctx: Any, b: Tensor, moving: Tensor, solve: Map, tie: Map) -> Tensor:
+        ctx.solve, ctx.tie = solve, tie
+        return solve(b * moving)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
+        return ctx.solve(ctx.tie(cotangent)), None, None, None
+
+
+def _linearised(plan: _Plan, state: NewtonState) -> tuple[Field, Callable[[Field], Field], Tensor]:
+    """φ′(∇x), the product with C/m of equation (55), and about the size of C/m at each pixel."""
+    z, smoothing = plan.differences(state.x), like(plan.tv.smoothing, state.x)
+    size = _inner(z, z).sqrt()
+    bound, outer = size.clamp_min(smoothing), size >= smoothing
+    unit = tuple(c / bound for c in z)
+    diagonal = 1.5 - 0.5 * _inner(unit, unit)
+    length = _inner(state.dual, state.dual).sqrt().clamp_min(1)
+    other = tuple(torch.where(outer, p / length, u) for p, u in zip(state.dual, unit, strict=True))
+    rows = [
+        tuple(
+            (diagonal * (i == j) - (unit[i] * other[j] + other[i] * unit[j]) / 2) / bound
+            for j in range(len(z))
+        )
+        for i in range(len(z))
+    ]
+    return (
+        tuple(diagonal * u for u in unit),
+        lambda v: tuple(_inner(row, v) for row in rows),
+        diagonal / bound,
+    )
+
+
+def _backtrack(problem: Problem, x: Tensor, direction: Tensor, slope: Tensor) -> Tensor:
+    """For each item, the first of 1, ½, ¼, ... that meets Armijo's condition within rounding."""
+    energy, length = per_item(problem.energy(x), x), torch.ones_like(slope)
+    ceiling = energy + 10 * torch.finfo(x.dtype).eps * energy.abs()
+    for _ in range(_HALVINGS):
+        failed = per_item(problem.energy(x + length * direction), x) > ceiling + _ARMIJO * length * slope
+        if _idle(failed):
+            break
+        length = torch.where(failed, length / 2, length)
+    return length
+
+
+def _inner(a: Field, b: Field) -> Tensor:
+    return total(p * q for p, q in zip(a, b, strict=True))
+
+
+def _idle(active: Tensor) -> bool:
+    """Whether no item is active, as far as that can be known without waiting for a device."""
+    return active.device.type == "cpu" and has_values(active) and not active.any()

@@ -1,0 +1,93 @@
+"""The lower level that calibration and multiframe deconvolution share, with its published constants.
+
+Hintermüller and Wu, "Bilevel optimization for calibrating point spread functions in blind deconvolution",
+divide differences by a mesh size, 1/256 for their images. Here every constant is in pixel units.
+"""
+
+import torch
+from torch import Tensor
+
+from ..core import Implicit, Observation, Problem
+from ..core.state import map_state
+from ..operators import Gradient, Identity
+from ..solvers import ADMM, SemismoothNewton
+from ..solvers.admm import ADMMState
+from ..solvers.newton import NewtonState
+from ..solvers.settings import penalties
+from ..terms import GaussianData, Term, Tikhonov, TotalVariation
+
+SIDE = 256
+WEIGHT = 1e-5 * SIDE
+PROXIMITY = 0.01 * SIDE
+_QUADRATIC_SHARE = 1e-4 * SIDE
+# A dual variable within this of length 1, where the image is flat or nearly so, counts as biactive.
+_BIACTIVE = 1e-5
+
+
+def area(image: Tensor) -> float:
+    """The pixels of one image over the paper's. Objectives grow with it, so steps shrink with it."""
+    return image[0].numel() / SIDE**2
+
+
+class LowerLevel:
+    """The map from a PSF h to argminᵤ ½‖h ∗ u − image‖² + ½ μ ‖∇u‖² + α Σ φ_γ(∇u), equations (2) and (32).
+
+    It is differentiable in h by the adjoint equation, (37) or without smoothing (26). Each solve starts
+    from the last.
+
+    Args:
+        image: ``(B, C, H, W)`` with values near 1.
+        weight: α.
+    """
+
+    def __init__(self, image: Tensor, weight: float, *, boundary: str, mask: Tensor | None = None) -> None:
+        self.image, self.weight, self.boundary, self.mask = image, weight, boundary, mask
+        self._smoothed: NewtonState | None = None
+        self._exact: ADMMState | None = None
+        self._biactive = False
+
+    def __call__(self, psf: Tensor, smoothing: float) -> Tensor:
+        problem = self.problem(psf, smoothing)
+        return problem.domain.crop(self.solve(problem) if smoothing else self._solve_exactly(problem))
+
+    def problem(self, psf: Tensor, smoothing: float, pull: tuple[Tensor, Tensor] | None = None) -> Problem:
+        """The energy, plus ½ Σ w (u − t)² if ``pull`` gives the maps t and w."""
+        seen = Observation(self.image, psf, boundary=self.boundary, mask=self.mask)
+        # Under a zero boundary the step down to the margin counts: the paper's Dirichlet condition.
+        edges = None if self.boundary == "zero" else seen.domain.edges(self.image)
+        terms: list[Term] = [
+            TotalVariation(self.weight, smoothing=smoothing, edges=edges),
+            Tikhonov(_QUADRATIC_SHARE * self.weight, Gradient(), mask=edges),
+        ]
+        if pull is not None:
+            terms.append(
+                GaussianData(Identity(), seen.domain.embed(pull[0]), weight=seen.domain.embed(pull[1]))
+            )
+        return seen.problem(*terms)
+
+    def solve(self, problem: Problem) -> Tensor:
+        """The minimiser of a smoothed ``problem``, on its whole grid."""
+        solution = SemismoothNewton()(
+            problem, iterations=50, tolerance=1e-12, gradient=Implicit(steps=1000), start=self._smoothed
+        )
+        self._smoothed = solution.state
+        x: Tensor = solution.x
+        return x
+
+    def biactive(self) -> bool:
+        """Whether the last solution without smoothing violates strict complementarity (22)."""
+        return self._biactive
+
+    def _solve_exactly(self, problem: Problem) -> Tensor:
+        solver = ADMM()
+        solution = solver(problem, iterations=3000, tolerance=1e-9, gradient="implicit", start=self._exact)
+        self._exact = state = map_state(Tensor.detach, solution.state)
+        # ADMM shrinks v = ∇u + (α/ρ) p, so |v| = α/ρ just where ∇u = 0 and |p| = 1.
+        tv, carry = problem.terms[1], state.carry[len(state.blurred)]
+        v = torch.stack([c + solver.relaxation * d for c, d in zip(carry, tv.operator(state.x), strict=True)])
+        counted = None if self.boundary == "zero" else problem.domain.edges(self.image)
+        size = (v if counted is None else v * torch.stack(counted)).square().sum(0).sqrt()
+        threshold = self.weight / penalties(problem.terms, problem.scale)[1]
+        self._biactive = bool(((size / threshold - 1).abs() < _BIACTIVE).any())
+        x: Tensor = solution.x
+        return x

@@ -1,0 +1,134 @@
+"""PSFs from the frames' spectra. The lower level is quadratic, so each frequency has its own closed form."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d
+
+from ...bilevel.projected_gradient import Descent
+from ...bilevel.quasi_newton import quasi_newton
+from ...operators import Gradient
+from ...operators.base import total
+from ...operators.fourier import power, rfft, transfer
+from ...psf import gaussian, normalize
+from ..progress import Report
+from ..registration import nudged, taper
+from ..statistics import average, describe, noise_level
+
+# Only the scene's spectrum reveals the blur that all frames share. It is taken to fall like
+# 1/frequency^(2 · this), which suited photographs best.
+_FALL = 1.3
+_MOST_PIXELS, _SIDES = 2**21, (256, 512)
+# The weights of Σ|∇√psf|² and of ‖√psf − √start‖² for a free-form PSF, in units of the log-likelihood.
+_ROUGHNESS, _ANCHOR = 30.0, 1500.0
+
+
+class Spectra:
+    """Scores PSFs ``(F, 1, h, w)`` against frames ``(F, 1, H, W)`` that are aligned to about a pixel.
+
+    With frames Zᵢ, transfer functions Hᵢ and the prior's precision P, the joint restoration is
+    X = Σ conj(Hᵢ) Zᵢ / D, where D = Σ |Hᵢ|² + P. A taper stands in for the boundary.
+
+    - ``"prediction"`` is the error of predicting each frame from the joint restoration of the others,
+      Σ |Zᵢ − Hᵢ X|² / (1 − |Hᵢ|²/D)².
+    - ``"likelihood"`` is the frames' negative log-likelihood with X integrated out, which also weighs
+      how well the scene fits its prior.
+    """
+
+    def __init__(self, frames: Tensor, size: Sequence[int], objective: str) -> None:
+        frames = _busiest(frames).double()
+        self.size, self.objective, self.grid = tuple(size), objective, frames.shape[2:]
+        self.width = max(min(size) / 9, 0.7)
+        scene = describe(
+            frames, gaussian(self.width, size=self.size).to(frames)[None, None], noise_level(frames)
+        )
+        window, laplacian = taper(frames), Gradient().gram(frames)
+        self.count = len(frames)
+        # The lowest frequencies hold the taper's leakage and uneven lighting.
+        self.used = (laplacian > (2 * math.pi / min(self.grid)) ** 2).flatten().nonzero()[:, 0]
+        unit = window.norm() * scene.noise.square().mean().sqrt().clamp_min(1e-12)
+        self.frames = self._pick(rfft((frames - average(frames)) * window)) / unit
+        self.energy = power(self.frames).sum(0)
+        self.shape = self._pick(laplacian) ** _FALL
+        self.level = scene.wiener_weight.mean().clamp_min(1e-12).log().requires_grad_()
+
+    def __call__(self, psfs: Tensor) -> Tensor:
+        response = self._pick(transfer(psfs, self.grid))
+        gains, precision = power(response), self.level.exp() * self.shape
+        joint, sides = gains.sum(0) + precision, (response.conj() * self.frames).sum(0)
+        if self.objective == "likelihood":
+            return (self.energy - power(sides) / joint + (joint / precision).log()).sum()
+        return (power(self.frames - response * (sides / joint)) / (1 - gains / joint).square()).sum()
+
+    def _pick(self, spectrum: Tensor) -> Tensor:
+        return spectrum.flatten(1).index_select(1, self.used)
+
+
+class Gaussians(NamedTuple):
+    """The descent to centred PSFs, their ``(F, 3)`` widths and angles, and their ``(F, 2)`` shifts."""
+
+    descent: Descent
+    values: Tensor
+    shifts: Tensor
+
+
+def fit_gaussians(score: Spectra, *, register: bool, iterations: int, report: Report | None) -> Gaussians:
+    """Fit a Gaussian to each frame and, if asked, its shift from the first.
+
+    The unknown is the logarithm of the covariance, which unlike an angle is well defined for a round PSF.
+    """
+    like = score.energy
+    logarithm = like.new_tensor([2 * math.log(score.width), 0, 0]).repeat(score.count, 1).requires_grad_()
+    moves = like.new_zeros(score.count, 2, requires_grad=True)
+    places = torch.cartesian_prod(*(torch.arange(k).to(like) - k // 2 for k in score.size))
+    basis = like.new_tensor([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]]])
+
+    def matrices() -> Tensor:
+        return torch.einsum("fk,kij->fij", logarithm.clamp(-6, 8), basis)
+
+    def psfs() -> Tensor:
+        distances = ((places @ torch.matrix_exp(-matrices())) * places).sum(2)
+        return (-distances / 2).softmax(1).view(-1, 1, *score.size)
+
+    def objective() -> Tensor:
+        return score(nudged(psfs(), moves - moves.mean(0)) if register else psfs())
+
+    descent = quasi_newton(objective, [logarithm, moves, score.level], iterations=iterations, progress=report)
+    with torch.no_grad():
+        values, axes = torch.linalg.eigh(matrices())
+        angle = torch.atan2(-axes[:, 0, 1], axes[:, 1, 1]).rad2deg()
+        found = torch.cat([(values.flip(1) / 2).exp(), (angle[:, None] + 90) % 180 - 90], 1)
+        return Gaussians(descent._replace(parameters=psfs()), found, moves - moves[0])
+
+
+def fit_free_form(score: Spectra, start: Tensor, *, iterations: int, report: Report | None) -> Descent:
+    """Free every entry of the PSFs ``start``. The unknown is their square root, which keeps them positive.
+
+    A pull toward the start keeps noise out of their background, and fixes the blur and shift that they share.
+    """
+    anchor = start.relu().sqrt()
+    root = (start.relu() + 0.02 / start[0].numel()).sqrt().requires_grad_()
+
+    def objective() -> Tensor:
+        unit = root / root.square().sum((2, 3), keepdim=True).sqrt()
+        roughness = total(c.square().sum() for c in Gradient()(unit))
+        return score(unit.square()) + _ROUGHNESS * roughness + _ANCHOR * (unit - anchor).square().sum()
+
+    descent = quasi_newton(objective, [root], iterations=iterations, tolerance=1e-5, progress=report)
+    return descent._replace(parameters=normalize(root.detach().square(), 2))
+
+
+def _busiest(frames: Tensor) -> Tensor:
+    """The window with the most edges that keeps the fit cheap."""
+    side = min(max(math.isqrt(_MOST_PIXELS // len(frames)), _SIDES[0]), _SIDES[1]) // 8
+    if max(frames.shape[2:]) <= 8 * side or min(frames.shape[2:]) < 16:
+        return frames
+    coarse = avg_pool2d(frames.mean(0, keepdim=True), 8)
+    edges = total(coarse.diff(dim=axis, append=coarse.narrow(axis, -1, 1)).abs() for axis in (2, 3))
+    height, width = (min(side, n) for n in edges.shape[2:])
+    sums = avg_pool2d(edges, (height, width), 1)
+    top, left = divmod(int(sums.argmax()), sums.shape[3])
+    return frames[..., 8 * top : 8 * (top + height), 8 * left : 8 * (left + width)]
