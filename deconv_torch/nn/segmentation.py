@@ -10,10 +10,20 @@ from ..operators import Gradient
 from ..operators.base import spatial_axes
 from ..psf import Positive
 from ..solvers import PrimalDual
-from ..terms import Linear, Simplex, TotalVariation
+from ..terms import Linear, Simplex, SimplexEntropy, TotalVariation
 from .base import SolverLayer, like_input
 
 _STEP = 0.5
+
+
+class _HalfEntropy(SimplexEntropy):
+    """ψ(u) = ½ Σ u log u, which doubles the primal step and leaves the dual one as it is.
+
+    It is still 1-strongly convex in ‖·‖₂, because a move d within the simplex has ‖d‖₁² ≥ 2‖d‖₂².
+    """
+
+    def descend(self, z: Tensor, move: Tensor) -> Tensor:
+        return super().descend(z, 2 * move)
 
 
 class TVSegmentation(SolverLayer):
@@ -25,6 +35,7 @@ class TVSegmentation(SolverLayer):
     boundary cheap where the image has an edge. ``weight`` and ``contrast`` are trainable.
 
     The exact minimiser is mostly 0 or 1 with no gradient, so train through a finite number of iterations.
+    For a network's logits, a ``weight`` of about half of ``iterations`` is a good start.
     """
 
     def __init__(
@@ -36,7 +47,7 @@ class TVSegmentation(SolverLayer):
         gradient: str | GradientMode = "unrolled",
         compile: Compile = "auto",
     ) -> None:
-        solver = PrimalDual(step=_STEP, distance="entropy", dual_distance="entropy", ergodic=True)
+        solver = PrimalDual(step=_STEP, distance=_HalfEntropy((1,)), dual_distance="entropy", ergodic=True)
         super().__init__(solver, weight, iterations, 0.0, gradient, compile)
         self.positive_contrast = Positive(contrast)
 

@@ -1,0 +1,147 @@
+"""Table 1 and Figures 9 and 10 of Ochs, Ranftl, Brox and Pock.
+
+"Techniques for Gradient Based Bilevel Optimization with Nonsmooth Lower Level Problems", section 9.
+"""
+
+import time
+from copy import deepcopy
+from dataclasses import dataclass, replace
+
+import torch
+from matplotlib.colors import to_rgb
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from ...tasks.progress import Report, stage
+from .. import figures
+from ..base import Findings, Settings, require_positive
+from .data import LABELS, Data, Labelled
+from .fitting import Schedule, fit, measure, predict
+from .networks import Layer, Network, Segmenter, SmallCNN
+
+_ARMS = {"plain": "Network", "layer_added": "Layer added afterwards", "layer": "Trained through the layer"}
+_EXAMPLES = 5
+
+
+@dataclass
+class Study(Schedule):
+    """Figure 9: a fresh small network is fitted to ``count`` pictures for each of ``iterations``."""
+
+    count: int
+    iterations: list[int]
+
+
+@dataclass
+class Config(Settings):
+    """See ``configs/experiment/segmentation.yaml``."""
+
+    parts: list[str]
+    data: Data
+    network: Network
+    layer: Layer
+    pretrain: Schedule
+    finetune: Schedule
+    study: Study
+
+    def __post_init__(self) -> None:
+        if not self.parts or not set(self.parts) <= set(_PARTS):
+            raise ValueError(f"parts must list {' or '.join(_PARTS)}, or both; got {self.parts}")
+        for name in ("pretrain", "finetune", "study"):
+            keys = vars(getattr(self, name)).items()
+            require_positive(**{f"{name}.{key}": value for key, value in keys if key != "iterations"})
+        require_positive(**{"study.iterations": min(self.study.iterations, default=0)})
+
+
+def run(config: Config, report: Report | None) -> Findings:
+    """Run each of ``parts``. What one finds does not depend on whether the other runs."""
+    train, held = config.data.load(config.device)
+    names, found = [name for name in _PARTS if name in config.parts], []
+    for index, name in enumerate(names):
+        torch.manual_seed(config.seed)
+        share = stage(report, index / len(names), (index + 1) / len(names))
+        found.append(_PARTS[name](config, train, held, share))
+    return Findings(
+        {key: value for part in found for key, value in part.metrics.items()},
+        {key: value for part in found for key, value in part.figures.items()},
+        [line for part in found for line in part.summary],
+    )
+
+
+def _table(config: Config, train: Labelled, held: Labelled, report: Report | None) -> Findings:
+    """One network is pre-trained. Two copies go on with the same batches, one of them through the layer."""
+
+    def teach(model: Segmenter, schedule: Schedule, seed: int, start: float, end: float) -> Segmenter:
+        share = stage(report, start, end)
+        fit(model.to(config.device), train, schedule, layer_lr=config.layer.lr, seed=seed, report=share)
+        return model
+
+    shared = teach(Segmenter(config.network.build()), config.pretrain, config.seed, 0, 0.3).network
+    plain = teach(Segmenter(deepcopy(shared)), config.finetune, config.seed + 1, 0.3, 0.35)
+    layer = teach(Segmenter(shared, config.layer.build()), config.finetune, config.seed + 1, 0.35, 0.9)
+    added = Segmenter(plain.network, config.layer.build()).to(config.device)
+
+    split = "validation" if config.data.validate else "test"
+    models = {"plain": plain, "layer_added": added, "layer": layer}
+    scores = {arm: predict(model, held.images) for arm, model in models.items()}
+    table = {arm: {split: measure(scores[arm], held.labels)} for arm in models}
+    for arm in ("plain", "layer"):
+        table[arm]["train"] = measure(predict(models[arm], train.images), train.labels)
+    gain = table["layer"][split]["iou"] - table["plain"][split]["iou"]
+
+    summary = [
+        f"{_ARMS[arm]:<26}"
+        + "".join(f"  {part}: accuracy {m['accuracy']:.2f}, IoU {m['iou']:.2f}" for part, m in row.items())
+        for arm, row in table.items()
+    ]
+    summary.append(f"Training through the layer changes the {split} IoU by {gain:+.2f} points")
+    metrics = {"pictures": {"train": len(train.images), split: len(held.images)}, **table, "iou_gain": gain}
+    return Findings(metrics, {"examples": _draw_examples(held, scores, split)}, summary)
+
+
+def _study(config: Config, train: Labelled, held: Labelled, report: Report | None) -> Findings:
+    """Every fit starts from the same weights and sees the same batches. The scores are of those pictures."""
+    study = config.study
+    few, start = train.take(slice(study.count)), SmallCNN(config.network.channels)
+    on_cpu = few.images.device.type == "cpu"
+    clock = time.process_time if on_cpu else time.perf_counter
+    rows: list[dict[str, float]] = []
+    done, work = 0, sum(study.iterations)
+    for iterations in study.iterations:
+        layer = replace(config.layer, iterations=iterations).build()
+        model = Segmenter(deepcopy(start), layer).to(config.device)
+        share = stage(report, done / work, (done := done + iterations) / work)
+        fit(deepcopy(model), few, replace(study, steps=1), layer_lr=0, seed=0, report=None)  # a warm-up
+        began = clock()
+        fit(model, few, study, layer_lr=config.layer.lr, seed=config.seed, report=share)
+        layer.segmentation.weight.item()  # waits for the device
+        seconds = (clock() - began) / study.steps
+        scores = measure(predict(model, few.images), few.labels)
+        rows.append({"iterations": iterations, **scores, "seconds": seconds})
+
+    unit = "CPU seconds a step" if on_cpu else "seconds a step"
+    columns = {key: [row[key] for row in rows] for key in rows[0]}
+    figure, panels = figures.panels(1, 3, title=f"Fitting {len(few.images)} pictures through the layer")
+    labels = {"loss": "loss per pixel", "accuracy": "accuracy (%)", "seconds": unit}
+    for axes, (key, label) in zip(panels, labels.items(), strict=True):
+        axes.plot(columns["iterations"], columns[key], "o-", color=figures.BLUE)
+        figures.chart(axes, "inner iterations", label)
+    line = "iterations {iterations:<4} loss {loss:.4f}  accuracy {accuracy:.2f}  {seconds:.3f} " + unit
+    return Findings({"study": columns}, {"iterations": figure}, [line.format(**row) for row in rows])
+
+
+def _draw_examples(held: Labelled, scores: dict[str, Tensor], split: str) -> Figure:
+    """Figure 10, for the first pictures: none is picked for its result."""
+    palette = torch.tensor([to_rgb(c) for c in (figures.SKY, figures.GREEN, figures.ORANGE, "black")])
+    maps = {_ARMS[arm]: scores[arm][:_EXAMPLES].argmax(1) for arm in ("plain", "layer")}
+    maps["Truth"] = held.labels[:_EXAMPLES].clamp_max(len(LABELS))
+    title = f"The first {split} pictures: sky blue, horizontal green, vertical orange, unknown black"
+    figure, panels = figures.panels(len(maps["Truth"]), 1 + len(maps), title=title, size=(2.6, 2.0))
+    free = iter(panels)
+    for row, image in enumerate(held.images[:_EXAMPLES]):
+        painted = {name: palette[labels[row].cpu()].permute(2, 0, 1) for name, labels in maps.items()}
+        for name, picture in {"Picture": image, **painted}.items():
+            figures.picture(next(free), picture, "" if row else name)
+    return figure
+
+
+_PARTS = {"table": _table, "study": _study}
