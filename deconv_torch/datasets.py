@@ -8,12 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import io
-from .io._formats import FORMATS
-from .io._image import white
 
 # These lie inside scikit-image's wheel. Its loaders are not used, because they can download.
 _PHOTOGRAPHS = ("astronaut.png", "camera.png", "chelsea.png", "coffee.png", "coins.png", "rocket.jpg")
-_SUFFIXES = (*(suffix for format in FORMATS for suffix in format.suffixes), ".gif", ".fits.gz")
 _LUMA = np.array([0.299, 0.587, 0.114], dtype=np.float32)
 
 
@@ -29,8 +26,9 @@ def image_files(root: str | os.PathLike[str] | None = None) -> list[Path]:
     """The image files directly in ``root``, sorted and without hidden ones; or the built-in photographs."""
     if root is None:
         return list(photographs().values())
-    named = (path for path in Path(root).expanduser().iterdir() if path.name.lower().endswith(_SUFFIXES))
-    files = sorted(path for path in named if not path.name.startswith(".") and not path.is_dir())
+    named = (path for path in Path(root).expanduser().iterdir() if path.name.lower().endswith(io.SUFFIXES))
+    visible = (path for path in named if not path.name.startswith("."))
+    files = sorted(path for path in visible if not path.is_dir() or io.is_zarr(path))
     if not files:
         raise ValueError(f"{root}: the folder holds no image file")
     return files
@@ -56,7 +54,7 @@ def load(
             raise ValueError(f"{path}: cannot cut a square of side {size} from {height} x {width} pixels")
         top, left = (height - size) // 2, (width - size) // 2
         image = image[:, top : top + size, left : left + size]
-    image = image.astype(np.float32) / white(image.dtype)
+    image = image.astype(np.float32) / io.white(image.dtype)
     if len(image) == 3:
         return image if colour else np.tensordot(_LUMA, image, 1)[None]
     return image.repeat(3 if colour else 1, axis=0)

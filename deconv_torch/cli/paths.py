@@ -7,24 +7,28 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from ..datasets import image_files
+from ..io import is_zarr
 
 
 def expand(argument: str) -> list[Path]:
     """The files that one argument names. A name that exists is never taken for a glob."""
     path = Path(argument)
-    if path.is_dir():
+    if path.is_dir() and not is_zarr(path):
         return image_files(path)
     if path.exists():
         return [path]
-    matches = sorted(filter(Path.is_file, map(Path, glob.glob(argument, recursive=True))))  # noqa: PTH207
+    found = map(Path, glob.glob(argument, recursive=True))  # noqa: PTH207
+    matches = sorted(match for match in found if match.is_file() or is_zarr(match))
     if not matches:
         raise ValueError(f"{argument}: no such file")
     return matches
 
 
 def names_folder(output: str) -> bool:
-    """Whether ``output`` is a folder, ends like one or has no suffix."""
+    """Whether ``output`` is a folder, ends like one or has no suffix. A Zarr counts as a file."""
     path = Path(output)
+    if path.suffix.lower() == ".zarr":
+        return False
     return path.is_dir() or output.endswith(("/", os.sep)) or not path.suffix[1:2].isalpha()
 
 

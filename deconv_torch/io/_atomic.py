@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from ._formats import is_zarr
+
 
 @contextmanager
 def atomic_write(path: str | os.PathLike[str], *, overwrite: bool = False) -> Iterator[Path]:
@@ -17,6 +19,8 @@ def atomic_write(path: str | os.PathLike[str], *, overwrite: bool = False) -> It
 
         with atomic_write("figure.png") as temporary:
             figure.savefig(temporary)
+
+    The block may also make a folder there. The only folder that is ever replaced is a Zarr named ``.zarr``.
     """
     path = Path(path)
     check_destination(path, overwrite)
@@ -24,21 +28,24 @@ def atomic_write(path: str | os.PathLike[str], *, overwrite: bool = False) -> It
     temporary = target.with_name(f".partial-{uuid.uuid4().hex}{path.suffix}")
     try:
         yield temporary
-        with temporary.open("rb+") as file:
-            os.fsync(file.fileno())
+        if temporary.is_dir():
+            check_destination(path, overwrite)
+            _move_folder(temporary, target)
+            return
+        _flush(temporary)
         if overwrite and target.exists():
             shutil.copymode(target, temporary)
         if overwrite or not _link(temporary, target):
             check_destination(path, overwrite)
             temporary.replace(target)
     finally:
-        temporary.unlink(missing_ok=True)
+        _remove(temporary)
 
 
 def check_destination(path: Path, overwrite: bool) -> None:
     """Raise the ``OSError`` that creating ``path`` would meet."""
     folder = path.resolve().parent
-    if path.exists() and not path.is_file():
+    if path.exists() and not path.is_file() and not (path.suffix.lower() == ".zarr" and is_zarr(path)):
         code, cause = errno.EISDIR if path.is_dir() else errno.EINVAL, "Is a folder or a device, not a file"
     elif path.exists() and not overwrite:
         code, cause = errno.EEXIST, "Exists already, and overwrite is off"
@@ -49,6 +56,35 @@ def check_destination(path: Path, overwrite: bool) -> None:
     else:
         return
     raise OSError(code, cause, str(path))
+
+
+def _move_folder(source: Path, target: Path) -> None:
+    """A rename cannot replace a folder, so an earlier one steps aside, and comes back after a failure."""
+    for file in filter(Path.is_file, source.rglob("*")):
+        _flush(file)
+    earlier = target.with_name(f".replaced-{uuid.uuid4().hex}{target.suffix}")
+    try:
+        if target.exists():
+            if target.is_dir():
+                shutil.copymode(target, source)
+            target.rename(earlier)
+        source.rename(target)
+    finally:
+        if earlier.exists() and not target.exists():
+            earlier.rename(target)
+        _remove(earlier)
+
+
+def _flush(path: Path) -> None:
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)
 
 
 def _link(source: Path, target: Path) -> bool:

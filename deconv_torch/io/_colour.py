@@ -1,5 +1,6 @@
 """Between the interleaved samples of picture formats and separate colour and alpha."""
 
+from dataclasses import replace
 from io import BytesIO
 from typing import Any
 
@@ -26,6 +27,16 @@ def to_samples(image: ImageFile) -> Array:
     if image.alpha is not None:
         samples = np.concatenate([samples, image.alpha.reshape(shape)], axis=-1)
     return np.ascontiguousarray(samples if samples.shape[-1] > 1 else samples[..., 0])
+
+
+def with_straight_alpha(image: ImageFile) -> ImageFile:
+    """The image with its colour not multiplied by alpha."""
+    if image.alpha is None or not image.metadata.get("premultiplied"):
+        return image
+    opacity = np.where(image.alpha > 0, image.alpha / white(image.alpha.dtype), 1)
+    if "C" in image.axes:
+        opacity = np.expand_dims(opacity, image.axes.index("C"))
+    return replace(image, data=image.data / opacity, metadata={**image.metadata, "premultiplied": False})
 
 
 def is_grey(colours: Array) -> bool:

@@ -3,7 +3,6 @@
 import logging
 import math
 import threading
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,7 +10,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Protocol, TypeVar, cast
 
-from ..errors import DeconvolutionWarning
+from .. import errors
 from ._image import ImageFile
 
 T = TypeVar("T")
@@ -66,10 +65,11 @@ class Format:
         try:
             return cast(Codec, import_module(f"._{self.name.lower()}", __package__))
         except ModuleNotFoundError as error:
-            package = "deconv-torch[fits]" if self.name == "FITS" else "deconv-torch"
+            package = "deconv-torch" + {"FITS": "[fits]", "Zarr": "[scale]"}.get(self.name, "")
             raise ValueError(f"{self.name} needs {error.name}: pip install '{package}'") from error
 
 
+ZARR = Format("Zarr", (), (".zarr",))
 FORMATS = (
     Format("PNG", (b"\x89PNG",), (".png",), ("uint8", "uint16"), alpha=True),
     Format("JPEG", (b"\xff\xd8\xff",), (".jpg", ".jpeg"), ("uint8",)),
@@ -77,11 +77,21 @@ FORMATS = (
     Format("FITS", (b"SIMPLE ", b"\x1f\x8b"), (".fits", ".fit", ".fts")),  # the second is gzip
     Format("NPY", (b"\x93NUMPY",), (".npy",)),
     Format("GIF", (b"GIF87a", b"GIF89a")),
+    ZARR,
 )
 TEXT = Format("text", ())
+SUFFIXES = (*(suffix for format in FORMATS for suffix in format.suffixes), ".gif", ".fits.gz")
+"""How the names of image files end."""
+
+
+def is_zarr(path: Path) -> bool:
+    """Whether ``path`` is the folder of a Zarr array or group, whatever its name."""
+    return any((path / name).is_file() for name in ("zarr.json", ".zarray", ".zgroup"))
 
 
 def by_content(path: Path) -> Format | None:
+    if is_zarr(path):
+        return ZARR
     with path.open("rb") as file:
         start = file.read(8)
     if not start:
@@ -132,4 +142,4 @@ def captured_log(name: str) -> Iterator[list[logging.LogRecord]]:
 
 
 def warn(path: Path, message: str) -> None:
-    warnings.warn(f"{path}: {message}", DeconvolutionWarning, stacklevel=2)
+    errors.warn(f"{path}: {message}")

@@ -1,5 +1,6 @@
 """JPEG, through Pillow."""
 
+from io import BytesIO
 from pathlib import Path
 
 import numpy as np
@@ -28,4 +29,7 @@ def read(request: Request) -> ImageFile:
 
 def write(path: Path, image: ImageFile) -> None:
     kept = {key: image.metadata[key] for key in ("icc_profile", "dpi") if key in image.metadata}
-    Image.fromarray(to_samples(image)).save(path, "JPEG", quality=95, subsampling="4:4:4", **kept)
+    # Given a file, Pillow does not notice when a full disk takes only part of its last block.
+    encoded = BytesIO()
+    Image.fromarray(to_samples(image)).save(encoded, "JPEG", quality=95, subsampling="4:4:4", **kept)
+    path.write_bytes(encoded.getbuffer())

@@ -30,7 +30,7 @@ def read(
     index: int | None = None,
     max_bytes: int = MAX_BYTES,
 ) -> ImageFile:
-    """Read a PNG, JPEG, TIFF, FITS, NPY or GIF file. Its content decides the format, not its name.
+    """Read a PNG, JPEG, TIFF, FITS, NPY, GIF or Zarr image. Its content decides the format, not its name.
 
     Args:
         path: The file.

@@ -6,10 +6,7 @@ from xml.etree import ElementTree
 import tifffile
 
 from ._image import ImageFile
-
-METRES = {"nm": 1e-9, "um": 1e-6, "mm": 1e-3, "cm": 1e-2, "m": 1.0}
-_SECONDS = {"us": 1e-6, "ms": 1e-3, "s": 1.0, "sec": 1.0, "min": 60.0, "h": 3600.0}
-_MICRO = {"micron": "um", "microns": "um", "µm": "um", "μm": "um", "\\u00B5m": "um", "µs": "us"}
+from ._units import METRES, in_one_unit, seconds
 
 
 def parse(tiff: tifffile.TiffFile, page: tifffile.TiffPage, series: int) -> dict[str, Any]:
@@ -38,8 +35,8 @@ def _parse_ome(pixels: ElementTree.Element) -> dict[str, Any]:
     names = [channel.get("Name") for channel in pixels.findall("{*}Channel")]
     return {
         "tiff_kind": "ome",
-        "pixel_size": _in_one_unit(sizes),
-        "frame_interval": _seconds(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s")),
+        "pixel_size": in_one_unit(sizes),
+        "frame_interval": seconds(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s")),
         "channel_names": names if names and all(names) else None,
     }
 
@@ -50,30 +47,11 @@ def _parse_imagej(info: dict[str, Any], steps: dict[str, float]) -> dict[str, An
     unit = info.get("unit", "pixel")
     return {
         "tiff_kind": "imagej",
-        "pixel_size": _in_one_unit(
+        "pixel_size": in_one_unit(
             {axis: (step, info.get(f"{axis.lower()}unit", unit)) for axis, step in steps.items()}
         ),
-        "frame_interval": _seconds(info.get("finterval"), info.get("tunit", "s")),
+        "frame_interval": seconds(info.get("finterval"), info.get("tunit", "s")),
     }
-
-
-def _in_one_unit(sizes: dict[str, tuple[float, str]]) -> dict[str, Any] | None:
-    """Express every step in the unit of the first. Uncalibrated square pixels have no size."""
-    if all(step == 1 and unit in ("pixel", "pixels") for step, unit in sizes.values()):
-        return None
-    units = {axis: _MICRO.get(unit, unit) for axis, (_, unit) in sizes.items()}
-    first = next(iter(units.values()))
-    steps = {
-        axis: step if units[axis] == first else step * METRES[units[axis]] / METRES[first]
-        for axis, (step, _) in sizes.items()
-        if step > 0 and (units[axis] == first or {units[axis], first} <= METRES.keys())
-    }
-    return {**steps, "unit": first} if steps else None
-
-
-def _seconds(value: str | float | None, unit: str) -> float | None:
-    factor = _SECONDS.get(_MICRO.get(unit, unit))
-    return float(value) * factor if value and factor else None
 
 
 def options(kind: str, image: ImageFile, axes: str) -> dict[str, Any]:

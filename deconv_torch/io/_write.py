@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from ._atomic import atomic_write, check_destination
+from ._colour import with_straight_alpha
 from ._formats import Format, by_suffix, naming, warn
 from ._image import ORDER, UNNAMED, Array, ImageFile, length, name_axes, transpose, white
 from ._values import cast, convert, stored_type
@@ -22,7 +23,7 @@ def write(
     dtype: DTypeLike | None = None,
     axes: str | None = None,
 ) -> None:
-    """Write a PNG, JPEG, TIFF, FITS or NPY file, whole or not at all. The suffix decides the format.
+    """Write a PNG, JPEG, TIFF, FITS, NPY or Zarr image, whole or not at all. The suffix decides the format.
 
     Values keep their units. For an integer type they are rounded and clipped, and a `DeconvolutionWarning`
     gives the clipped share. There are two exceptions, both for formats that cannot hold the source's type:
@@ -45,6 +46,8 @@ def write(
         image = _describe(np.asarray(data), like, axes)
         _check_layout(format, image)
         source = (image if like is None else like).data.dtype
+        if format.name == "PNG":
+            image = with_straight_alpha(image)
         values, notes = convert(image, source, format, dtype)
         alpha = image.alpha
         if alpha is not None and format.alpha:
@@ -53,6 +56,8 @@ def write(
             notes.append(f"{format.name} has no alpha channel, so the transparency was dropped")
         if path.name.lower().endswith((".ome.tif", ".ome.tiff")):
             image.metadata["tiff_kind"] = "ome"
+        elif path.name.lower().endswith(".ome.zarr"):
+            image.metadata["zarr_kind"] = "ome"
         with atomic_write(path, overwrite=overwrite) as temporary:
             format.codec().write(
                 temporary, replace(image, data=values, alpha=alpha if format.alpha else None)

@@ -1,0 +1,56 @@
+"""The units in which files state a pixel's size and the time between frames."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+METRES = {"nm": 1e-9, "um": 1e-6, "mm": 1e-3, "cm": 1e-2, "m": 1.0}
+_DEGREES = {"mas": 1 / 3.6e6, "arcsec": 1 / 3600, "arcmin": 1 / 60, "deg": 1.0, "rad": 180 / math.pi}
+_SECONDS = {"us": 1e-6, "ms": 1e-3, "s": 1.0, "sec": 1.0, "min": 60.0, "h": 3600.0}
+
+# As OME-NGFF spells them.
+LONG_NAMES = {"nm": "nanometer", "um": "micrometer", "mm": "millimeter", "cm": "centimeter", "m": "meter"}
+_SHORT_NAMES = (
+    {long: short for short, long in LONG_NAMES.items()}
+    | dict.fromkeys(("micron", "microns", "µm", "μm", "\\u00b5m"), "um")
+    | {"µs": "us", "microsecond": "us", "millisecond": "ms", "second": "s", "minute": "min", "hour": "h"}
+    | {"degree": "deg", "degrees": "deg"}
+)
+
+
+def steps_in(pixel_size: Mapping[str, Any], unit: str) -> dict[str, float] | None:
+    """The step along each axis of ``metadata["pixel_size"]`` in ``unit``; None if there is no conversion."""
+    factor = _factor(pixel_size.get("unit", "pixel"), unit)
+    if factor is None:
+        return None
+    return {axis: step * factor for axis, step in pixel_size.items() if axis != "unit"}
+
+
+def in_one_unit(sizes: dict[str, tuple[float, str]]) -> dict[str, Any] | None:
+    """Express every step in the unit of the first. Uncalibrated square pixels have no size."""
+    if all(step == 1 and unit in ("pixel", "pixels") for step, unit in sizes.values()):
+        return None
+    first = _short(next(iter(sizes.values()))[1])
+    steps = {
+        axis: step * factor
+        for axis, (step, unit) in sizes.items()
+        if step > 0 and (factor := _factor(unit, first))
+    }
+    return {**steps, "unit": first} if steps else None
+
+
+def seconds(value: str | float | None, unit: str) -> float | None:
+    factor = _SECONDS.get(_short(unit))
+    return float(value) * factor if value and factor else None
+
+
+def _short(unit: str) -> str:
+    return _SHORT_NAMES.get(str(unit).lower(), unit)
+
+
+def _factor(source: str, target: str) -> float | None:
+    source, target = (str(_short(unit)).lower() for unit in (source, target))
+    for table in (METRES, _DEGREES):
+        if source in table and target in table:
+            return table[source] / table[target]
+    return 1.0 if source == target else None
