@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from .. import io
 from ..errors import warn
-from ..io._image import length, white
+from ..io import length, white
 from .options import Files, given
 
 Array = NDArray[Any]
@@ -76,7 +76,8 @@ class Capture:
 
     def write_psfs(self, path: Path, psfs: Sequence[Array]) -> None:
         """Save one PSF for each part: with sum 1, or in a picture format with its peak as white."""
-        stack = np.stack(psfs)
+        shape = np.max([psf.shape for psf in psfs], axis=0)
+        stack = np.stack([padded(psf, shape) for psf in psfs])
         stack = stack.reshape(*self.counts[:2], -1, *stack.shape[-2:])
         axes = "".join(axis for axis, n in zip("TCZ", stack.shape, strict=False) if n > 1) + "YX"
         stack = stack.reshape([stack.shape["TCZYX".index(axis)] for axis in axes])
@@ -84,6 +85,12 @@ class Capture:
             stack = stack / stack.max()
         like = io.ImageFile(stack, axes, None, given(pixel_size=self.file.metadata.get("pixel_size")))
         io.write(path, stack, like, self.options.overwrite)
+
+
+def padded(kernel: Array, shape: Array) -> Array:
+    """``kernel`` amid zeros, with its centre at the new ``size // 2``."""
+    before = shape // 2 - np.array(kernel.shape) // 2
+    return np.pad(kernel, list(zip(before, shape - kernel.shape - before, strict=True)))
 
 
 def _check_axes(file: io.ImageFile, ndim: int) -> None:

@@ -20,6 +20,12 @@ _SHOWN: ContextVar[Collection[str]] = ContextVar("shown", default=())
 _FILE_PREFIX = re.compile(r"(.*?\.\w{2,4}): ")
 
 
+def note_flags(context: Any) -> None:
+    """Set ``FLAGS`` to those of the subcommand that typer is about to run."""
+    command = context.command.commands[context.invoked_subcommand]
+    FLAGS.set(tuple(flag for option in command.params for flag in option.opts if flag.startswith("--")))
+
+
 def say(line: str) -> None:
     """Print a line on standard error."""
     print(" ".join(line.splitlines()), file=sys.stderr)

@@ -66,6 +66,9 @@ class PSFOptions:
         bool,
         Option("--prepare-psf", help="Remove its background, centre and crop it.", rich_help_panel=_PSF),
     ] = False
+    resample_psf: Annotated[
+        bool, Option(help="Resample it if its voxel size is not the image's.", rich_help_panel=_PSF)
+    ] = True
     psf_axes: Annotated[
         str | None, Option(help="The PSF file's axes in stored order, such as CYX.", rich_help_panel=_PSF)
     ] = None

@@ -4,14 +4,12 @@ The tests run in NumPy, whose overhead on tiny arrays is a fraction of torch's. 
 each index of its first axis, and every test reports on the worst of them.
 """
 
-import warnings
-
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from deconv_torch.errors import DeconvolutionWarning
+from deconv_torch.errors import warn
 from deconv_torch.psf._grid import last_axes
 
 Floats = NDArray[np.float64]
@@ -44,11 +42,9 @@ def check(psf: Tensor, ndim: int) -> None:
     if negative > 1e-3:
         causes.append(f"has negative values ({negative:.1%} of its absolute sum)")
     if causes:
-        warnings.warn(
-            f"the PSF {' and '.join(causes)}; deconv_torch.psf.prepare (--prepare-psf on the command line) "
-            "removes the background, centres it at size // 2 and crops it",
-            DeconvolutionWarning,
-            stacklevel=2,
+        warn(
+            f"the PSF {' and '.join(causes)}; deconv_torch.psf.prepare (on the command line, --prepare-psf "
+            "or deconv psf prepare) removes the background, centres it at size // 2 and crops it"
         )
 
 
@@ -95,6 +91,8 @@ def separate(stack: Floats) -> tuple[Floats, float]:
 def corner_centred(light: Floats) -> bool:
     """Whether the light gathers around index 0, wrapping at the edges, as ``ifftshift`` leaves it."""
     pixels = light[0].size
+    if pixels >= 9 and _mirrored_about_corner(light):
+        return True
     if pixels < 25:
         # So few random values often lean towards the corners; only a dominant first entry is evidence.
         return bool(pixels >= 9 and light.reshape(-1, pixels)[:, 0].max() > 0.5)
@@ -102,6 +100,18 @@ def corner_centred(light: Floats) -> bool:
     about_centre = sum(profile @ offset**2 for profile, offset in profiles)
     about_corner = sum(profile @ np.fft.ifftshift(offset) ** 2 for profile, offset in profiles)
     return bool(np.any(about_corner < 0.45 * about_centre))
+
+
+def _mirrored_about_corner(light: Floats) -> bool:
+    """Whether a PSF peaks at index 0 and is symmetric about it, which shows even if it fills its array."""
+    axes = tuple(range(1, light.ndim))
+    flat = light.reshape(len(light), -1)
+    middle = light[(slice(None), *(length // 2 for length in light.shape[1:]))]
+    peaks_there = (flat[:, 0] >= 0.95 * flat.max(axis=1)) & (flat[:, 0] > 1.05 * middle)
+    if not peaks_there.any():
+        return False
+    asymmetry = _total((light - np.roll(np.flip(light, axes), 1, axes)) ** 2)
+    return bool(np.any(peaks_there & (asymmetry < 0.02 * flat.shape[1] * flat.var(axis=1))))
 
 
 def _displacement(light: Floats) -> float:

@@ -50,6 +50,22 @@ def gaussian(
     return normalize(torch.exp(-functools.reduce(torch.add, terms) / 2), ndim).to(dtype)
 
 
+def correlated(
+    sigma1: float | Tensor, sigma2: float | Tensor, rho: float | Tensor = 0.0, *, size: Size | None = None
+) -> Tensor:
+    """A Gaussian with covariance ``[[sigma1², rho²], [rho², sigma2²]]`` over rows and columns, ``(..., h, w)``.
+
+    This is (4.1) of the paper on variable projection in ``deconvolve_parametric``. It needs
+    ``rho² < sigma1 · sigma2``; a larger ``rho`` counts as the largest that fits.
+    """
+    (sigma1, sigma2, rho), dtype = _parameters(2, sigma1=sigma1, sigma2=sigma2, rho=rho)
+    sigma1, sigma2 = _floored(sigma1), _floored(sigma2)
+    y, x = _plane(size, reach=4 * torch.maximum(sigma1, sigma2))
+    s, t, correlation = y / sigma1, x / sigma2, (rho.square() / (sigma1 * sigma2)).clamp_max(0.999)
+    distance = (s - correlation * t).square() / (1 - correlation.square()) + t.square()
+    return normalize(torch.exp(-distance / 2), 2).to(dtype)
+
+
 def disc(radius: float | Tensor, *, size: Size | None = None) -> Tensor:
     """Defocus: uniform where ``r ≤ radius``, with an edge one pixel soft. The shape is ``(..., h, w)``."""
     (radius,), dtype = _parameters(2, radius=radius)
@@ -94,15 +110,15 @@ def airy(radius: float | Tensor, *, size: Size | None = None) -> Tensor:
 
 
 MODELS: dict[str, Callable[..., Tensor]] = {
-    model.__name__: model for model in (gaussian, disc, motion, moffat, airy)
+    model.__name__: model for model in (gaussian, correlated, disc, motion, moffat, airy)
 }
 
 
-def find_model(name: str) -> Callable[..., Tensor]:
+def find_model(name: str, models: dict[str, Callable[..., Tensor]] = MODELS) -> Callable[..., Tensor]:
     """The built-in model of this name."""
-    if name not in MODELS:
-        raise ValueError(f"unknown PSF model {name!r}; choose from {', '.join(MODELS)}")
-    return MODELS[name]
+    if name not in models:
+        raise ValueError(f"unknown PSF model {name!r}; choose from {', '.join(models)}")
+    return models[name]
 
 
 def _parameters(ndim: int, **values: float | Tensor) -> tuple[list[Tensor], torch.dtype]:

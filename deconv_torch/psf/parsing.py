@@ -1,11 +1,16 @@
 """PSFs from short strings, for the command line and for configs."""
 
 import inspect
+import math
 
 from torch import Tensor
 
 from deconv_torch.psf._grid import Size
-from deconv_torch.psf.models import find_model
+from deconv_torch.psf.models import MODELS, find_model
+from deconv_torch.psf.optics import widefield
+
+# Beyond these bounds a value is a slip, and may not fit single precision.
+_SMALLEST, _LARGEST = 1e-9, 1e6
 
 
 def parse(text: str, *, size: Size | None = None) -> Tensor:
@@ -15,13 +20,16 @@ def parse(text: str, *, size: Size | None = None) -> Tensor:
     ``motion:15,angle=30``, or ``gaussian:1.5,sigma_z=3`` for a 3-D PSF.
     """
     name, _, listed = text.partition(":")
-    model = find_model(name.strip().lower())
+    model = find_model(name.strip().lower(), MODELS | {"widefield": widefield})
     signature = inspect.signature(model)
     names = [parameter for parameter in signature.parameters if parameter != "size"]
     try:
         ordered, named = _values(listed, names)
         signature.bind(*ordered, **named)
-        return model(*ordered, **named, size=size)
+        psf = model(*ordered, **named, size=size)
+        if not psf.isfinite().all():
+            raise ValueError("these values are too extreme to compute")
+        return psf
     except (TypeError, ValueError) as error:
         raise ValueError(f"bad PSF {text!r}: {error}; {model.__name__} takes {', '.join(names)}") from None
 
@@ -35,6 +43,8 @@ def _values(listed: str, names: list[str]) -> tuple[list[float], dict[str, float
             value = float(number)
         except ValueError:
             raise ValueError(f"{number!r} is not a number") from None
+        if value and math.isfinite(value) and not _SMALLEST <= abs(value) <= _LARGEST:
+            raise ValueError(f"{number} must be 0, or from {_SMALLEST:g} to {_LARGEST:g} in size")
         if not name:
             ordered.append(value)
         elif name not in names:

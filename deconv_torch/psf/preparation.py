@@ -1,19 +1,12 @@
 """From a raw image of a bead or a star to a PSF."""
 
-from typing import Any, TypeVar
-
 import numpy as np
 import torch
-from numpy.typing import NDArray
-from torch import Tensor
 
 from deconv_torch.psf._grid import Size, as_shape
-from deconv_torch.psf.diagnosis import Floats, corner_centred, require_usable, separate
+from deconv_torch.psf._sampling import Array, on_host, returned, scatter, window
+from deconv_torch.psf.diagnosis import Floats, corner_centred, separate
 from deconv_torch.psf.geometry import centre_of_mass
-
-Array = TypeVar("Array", Tensor, NDArray[Any])
-
-_MAD_TO_SIGMA = 1.4826
 
 
 def prepare(psf: Array, *, size: Size | None = None) -> Array:
@@ -26,12 +19,7 @@ def prepare(psf: Array, *, size: Size | None = None) -> Array:
     The result is of the input's kind and on its device: float64 for float64, otherwise float32. It carries
     no gradient.
     """
-    if not isinstance(psf, Tensor):
-        dtype = np.float64 if psf.dtype.itemsize == 8 and psf.dtype.kind == "f" else np.float32
-        return prepare(torch.from_numpy(np.array(psf, dtype=dtype, order="C")), size=size).numpy()
-    if psf.ndim not in (2, 3):
-        raise ValueError(f"prepare takes one 2-D or 3-D PSF, got shape {tuple(psf.shape)}")
-    image = require_usable(psf, psf.ndim, positive_sum=False)[0]
+    image = on_host(psf)
     if corner_centred(separate(image[None])[0]):
         image = np.fft.fftshift(image)
     light = _isolate(image)
@@ -40,12 +28,11 @@ def prepare(psf: Array, *, size: Size | None = None) -> Array:
     shape = _holding(light, centre) if size is None else as_shape(size, psf.ndim)
     # Cropping and clipping move the centre of mass a little, so aim again.
     for _ in range(4):
-        result = _resample(light, centre, shape)
+        result = np.maximum(window(light, centre, shape), 0)
         if not result.any():
             raise ValueError(f"no light lies within size={size} of the PSF's centre of mass")
         centre = centre + _offset(result)
-    precision = torch.float64 if psf.dtype == torch.float64 else torch.float32
-    return torch.from_numpy(result / result.sum()).to(psf.device, precision)
+    return returned(result, psf)
 
 
 def _isolate(image: Floats) -> Floats:
@@ -61,7 +48,7 @@ def _isolate(image: Floats) -> Floats:
 
     # Smoothing lets faint wings stand out where single pixels would not.
     smooth = gaussian(image, sigma=1, mode="reflect", preserve_range=True)
-    noise = _MAD_TO_SIGMA * np.median(np.abs(smooth[border] - np.median(smooth[border])))
+    noise = scatter(smooth[border])
     regions = label((smooth > 3 * noise) | (image > image.max() / 2))
     flux = np.bincount(regions.ravel(), weights=image.ravel())
     flux[0] = 0
@@ -82,14 +69,3 @@ def _holding(light: Floats, centre: Floats) -> tuple[int, ...]:
         for index, middle in zip(np.nonzero(light), centre, strict=True)
     )
     return tuple(2 * int(np.ceil(reach - 1e-6)) + 1 for reach in reaches)
-
-
-def _resample(light: Floats, centre: Floats, shape: tuple[int, ...]) -> Floats:
-    """A window of the given shape around ``centre``, by Catmull-Rom interpolation, clipped at zero."""
-    for middle, length in zip(centre, shape, strict=True):
-        positions = middle + np.arange(length) - length // 2
-        gap = np.minimum(np.abs(np.arange(len(light))[:, None] - positions), 2)
-        weights = np.where(gap < 1, (1.5 * gap - 2.5) * gap**2 + 1, -0.5 * (gap - 1) * (gap - 2) ** 2)
-        # This consumes the first axis and appends its replacement, so the axes end up in order.
-        light = np.tensordot(light, weights, axes=(0, 0))
-    return np.maximum(light, 0)

@@ -1,0 +1,67 @@
+"""How wide a PSF is, and the same PSF on other voxels."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+from deconv_torch.psf._grid import as_shape
+from deconv_torch.psf._sampling import Array, cubic, on_host, returned
+from deconv_torch.psf.diagnosis import Floats, separate
+
+_STEPS_IN_A_PIXEL = 8
+
+
+def fwhm(psf: Tensor | NDArray[Any]) -> tuple[float, ...]:
+    """The full width at half maximum, in pixels, along each axis of ``(H, W)`` or ``(D, H, W)``.
+
+    It is read from the cubically interpolated line through the brightest pixel, above any flat camera
+    offset. It is NaN along an axis where the line does not fall to half on both sides.
+    """
+    image = on_host(psf)
+    image = image - separate(image[None])[1]
+    peak: tuple[Any, ...] = np.unravel_index(image.argmax(), image.shape)
+    return tuple(_width(image[(*peak[:axis], slice(None), *peak[axis + 1 :])]) for axis in range(image.ndim))
+
+
+def _width(line: Floats) -> float:
+    positions = np.linspace(0, len(line) - 1, (len(line) - 1) * _STEPS_IN_A_PIXEL + 1)
+    fine = np.pad(line, 1, "edge") @ cubic(len(line) + 2, positions + 1)
+    top, total = int(fine.argmax()), 0.0
+    for side in (fine[top:] - fine[top] / 2, fine[top::-1] - fine[top] / 2):
+        below = int(np.argmax(side < 0))
+        if below == 0:
+            return math.nan
+        total += below + side[below] / (side[below - 1] - side[below])
+    return float(total / _STEPS_IN_A_PIXEL)
+
+
+def resample(psf: Array, *, voxel_size: float | Sequence[float], to: float | Sequence[float]) -> Array:
+    """A PSF ``(H, W)`` or ``(D, H, W)`` on voxels of another size: one number, or one for each axis.
+
+    Each new voxel gets the light that falls on it, as the difference between its two edges of the cubically
+    interpolated running sum. So larger voxels bin, and no light is lost between samples. The centre stays at
+    ``size // 2``, and an axis that changes gets an odd length. Type and sum are as for `prepare`.
+    """
+    light = on_host(psf)
+    signed = light.min() < 0
+    old, new = (np.asarray(steps, dtype=float) for steps in (voxel_size, to))
+    for name, steps in (("voxel_size", old), ("to", new)):
+        if steps.shape not in ((), (light.ndim,)) or not (np.isfinite(steps) & (steps > 0)).all():
+            raise ValueError(f"{name} must be a positive number, or {light.ndim} of them, got {steps}")
+    strides = np.broadcast_to(new / old, light.ndim)
+    lengths = [
+        n if stride == 1 else 2 * math.ceil((n // 2 + 0.5) / stride - 0.5 - 1e-9) + 1
+        for n, stride in zip(light.shape, strides, strict=True)
+    ]
+    for stride, length in zip(strides, as_shape(lengths, light.ndim), strict=True):
+        n = len(light)
+        edges = np.clip(n // 2 + 0.5 + stride * (np.arange(length + 1) - length // 2 - 0.5), 0, n)
+        running = np.tri(n + 3, n, -2).T  # at the old edges −1, 0, ..., n + 1
+        light = np.tensordot(light, np.diff(running @ cubic(n + 3, edges + 1)), axes=(0, 0))
+    if light.sum() <= 0:
+        raise ValueError(f"the PSF sums to {light.sum():.3g}, but its sum must be positive")
+    return returned(light if signed else np.maximum(light, 0), psf)
