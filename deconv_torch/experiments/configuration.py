@@ -69,10 +69,34 @@ def build(node: Mapping[str, Any], *arguments: Any) -> Any:
     return instantiate(literal(dict(node)), *arguments, _convert_="all")
 
 
+class _SavedLoader(yaml.SafeLoader):  # type: ignore[misc, unused-ignore]
+    """Safe YAML without three traps: the last of two equal keys wins, 010 is 8, and 1e-3 is a string."""
+
+    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+        seen = set()
+        for key, _ in node.value:
+            if str(key.value) in seen:
+                raise yaml.YAMLError(f"line {key.start_mark.line + 1} repeats the key {key.value!r}")
+            seen.add(str(key.value))
+        return super().construct_mapping(node, deep)
+
+    def construct_object(self, node: Any, deep: bool = False) -> Any:
+        if isinstance(node, yaml.ScalarNode) and node.style is None:
+            if node.tag.endswith(":int") and node.value.isdecimal():
+                return int(node.value)
+            if re.fullmatch(r"[-+]?\d+[eE][-+]\d+", node.value):
+                return float(node.value)
+        return super().construct_object(node, deep)
+
+
 def read_saved(path: Path) -> dict[str, Any]:
     """A saved config, whose values are plain data: it can neither interpolate nor configure Hydra."""
     try:
-        saved = yaml.safe_load(path.read_bytes())
+        saved = yaml.load(path.read_bytes(), _SavedLoader)
+    except yaml.reader.ReaderError as error:
+        raise ValueError(
+            f"{path}: unreadable character at position {error.position}; save it as UTF-8"
+        ) from error
     except yaml.YAMLError as error:
         raise ValueError(f"{path}: not valid YAML: {' '.join(str(error).split())}") from error
     version = saved.get("format_version") if isinstance(saved, dict) else None

@@ -1,0 +1,20 @@
+import pytest
+
+from deconv_torch.experiments.configuration import read_saved
+
+
+def test_numbers_mean_what_they_seem(tmp_path):
+    (path := tmp_path / "config.yaml").write_text(
+        "format_version: 1\nsteps: 010\nlr: 1e-3\nname: '010'", "utf-16"
+    )
+    assert read_saved(path) == {"format_version": 1, "steps": 10, "lr": 0.001, "name": "010"}
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [("data:\n  size: 1\n  size: 2", "line 4 repeats the key 'size'"), ("root: été", "save it as UTF-8")],
+)
+def test_doubt_is_refused(tmp_path, text, cause):
+    (path := tmp_path / "config.yaml").write_text(f"format_version: 1\n{text}", "cp1252")
+    with pytest.raises(ValueError, match=cause):
+        read_saved(path)
