@@ -12,7 +12,17 @@ if TYPE_CHECKING:
     from . import bilevel, core, datasets, io, metrics, nn, operators, psf, solvers, terms
     from .core import Status, check_gradient
     from .learned import load_model
-    from .tasks import Result, blur, calibrate_psf, deconvolve, deconvolve_blind, deconvolve_multiframe
+    from .tasks import (
+        Result,
+        blur,
+        calibrate_psf,
+        deconvolve,
+        deconvolve_blind,
+        deconvolve_multiframe,
+        deconvolve_parametric,
+        deconvolve_semiblind,
+        deconvolve_zarr,
+    )
 
 __version__ = "0.1.0"
 __all__ = [
@@ -29,6 +39,9 @@ __all__ = [
     "deconvolve",
     "deconvolve_blind",
     "deconvolve_multiframe",
+    "deconvolve_parametric",
+    "deconvolve_semiblind",
+    "deconvolve_zarr",
     "io",
     "load_model",
     "metrics",

@@ -9,12 +9,21 @@ from collections.abc import Sequence
 import typer
 
 from .. import __version__
-from . import blind, demo, messages, restore, run
+from . import blind, calibrate, demo, messages, multiframe, parametric, psf, restore, run, semiblind
 from .options import with_option_groups
 
 __all__ = ["main"]
 
-_COMMANDS = (restore.restore, blind.blind, demo.demo, run.run)
+_COMMANDS = (
+    restore.restore,
+    blind.blind,
+    semiblind.semiblind,
+    parametric.parametric,
+    calibrate.calibrate,
+    multiframe.multiframe,
+    demo.demo,
+    run.run,
+)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -24,6 +33,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     app.callback()(_deconv)
     for command in _COMMANDS:
         app.command()(with_option_groups(command))
+    app.add_typer(psf.commands())
     try:
         with messages.plain_warnings():
             status = typer.main.get_command(app)(arguments or ["--help"], "deconv", standalone_mode=False)
@@ -46,6 +56,4 @@ def _deconv(
     version: bool = typer.Option(False, "--version", callback=_show_version, help="Show the version."),
 ) -> None:
     """Fast, differentiable deconvolution. Start with: deconv demo"""
-    command = context.command.commands[context.invoked_subcommand]  # type: ignore[attr-defined]
-    flags = (flag for parameter in command.params for flag in parameter.opts if flag.startswith("--"))
-    messages.FLAGS.set(tuple(flags))
+    messages.note_flags(context)

@@ -30,10 +30,13 @@ class _Job(NamedTuple):
     psf_output: Path | None
 
 
-def process(files: Files, task: Task, *, ndim: int = 2, save_psf: str | None = None) -> None:
+def process(
+    files: Files, task: Task, *, ndim: int = 2, save_psf: str | None = None, stream: Task | None = None
+) -> None:
     """Run ``task`` on every image of every input, with ``ndim`` spatial axes, and save the results.
 
     Every destination is checked before the work starts. A file that fails is named and stops no other.
+    From Zarr to Zarr, ``stream(source, output, ...)`` does the work instead, without loading the image.
     """
     failed: list[Exception] = []
 
@@ -61,7 +64,10 @@ def process(files: Files, task: Task, *, ndim: int = 2, save_psf: str | None = N
                 ready.append(job)
         for job in ready:
             with alone(job.source):
-                _run(job, files, task, ndim)
+                if stream and io.is_zarr(job.source) and job.output.suffix.lower() == ".zarr":
+                    _stream(job, files, stream)
+                else:
+                    _run(job, files, task, ndim)
     if failed:
         raise typer.Exit(1)
 
@@ -116,9 +122,22 @@ def _run(job: _Job, files: Files, task: Task, ndim: int) -> None:
         print(f"{job.source} -> {written} ({time.perf_counter() - start:.1f} s)\n{_summary(results)}")
 
 
+def _stream(job: _Job, files: Files, stream: Task) -> None:
+    if files.linear or files.index is not None:
+        raise ValueError("--linear and --index do not apply from Zarr to Zarr")
+    start, dtype = time.perf_counter(), "float32" if files.as_float else None
+    shared = {"axes": files.axes, "dtype": dtype, "overwrite": files.overwrite, "device": files.device}
+    result = stream(job.source, job.output, progress=not files.quiet, **shared)
+    if not files.quiet:
+        print(f"{job.source} -> {job.output} ({time.perf_counter() - start:.1f} s)\n{_summary([result])}")
+
+
 def _summary(results: list[Result]) -> str:
     # The limit on the iterations and the solver's penalty say little beside the steps that were taken.
-    chosen = [{k: v for k, v in r.params.items() if k not in ("iterations", "penalty")} for r in results]
+    chosen = [
+        {k: v for k, v in r.params.items() if k not in ("iterations", "penalty", "assumed_noise")}
+        for r in results
+    ]
     worst = next((result for result in results if not result.converged), results[0])
     steps = messages.summary([{"iterations": result.iterations} for result in results])
     lines = [f"chosen: {messages.summary(chosen)}"] if any(chosen) else []

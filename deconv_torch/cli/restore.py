@@ -1,10 +1,14 @@
 """``deconv restore``."""
 
+import re
+from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
 
 from .options import Boundary, Files, Iterations, Norm, PSFOptions, Weight, given
+
+_LARGE = "Large images"
 
 
 def restore(
@@ -25,20 +29,71 @@ def restore(
     accelerate: Annotated[bool | None, Option(help="Whether Richardson-Lucy extrapolates.")] = None,
     iterations: Iterations = None,
     tolerance: Annotated[float | None, Option(help="Stop once a step changes this share.")] = None,
+    background: Annotated[float | None, Option(help="A level that was added after the blur.")] = None,
+    tile: Annotated[
+        int | None,
+        Option(help="Side of tiles; 0 for none. Default: as memory needs.", rich_help_panel=_LARGE),
+    ] = None,
+    psf_grid: Annotated[
+        str | None,
+        Option(
+            metavar="ROWSxCOLUMNS",
+            help="The PSFs, row by row, are those of as many cells.",
+            rich_help_panel=_LARGE,
+        ),
+    ] = None,
+    scheduler: Annotated[
+        str | None,
+        Option(metavar="ADDRESS", help="Run on this Dask cluster, Zarr to Zarr.", rich_help_panel=_LARGE),
+    ] = None,
 ) -> None:
     """Restore images that a known PSF has blurred."""
+    from .. import io
     from ..learned import load_model
-    from ..tasks import Result, deconvolve
+    from ..tasks import Result, deconvolve, deconvolve_zarr
     from .batch import Part, process
     from .given_psf import GivenPSF
 
     trained = None if model is None else load_model(model, device=files.device or "cpu")
     psf = GivenPSF(source, None if trained is None else trained.own_psf())
+    grid = None if psf_grid is None else _grid(psf_grid, psf.kernels[0])
     options = given(method=method, weight=weight, noise=noise, noise_level=noise_level, boundary=boundary)
-    options |= given(nonnegative=nonnegative, norm=norm, accelerate=accelerate)
-    options |= given(iterations=iterations, tolerance=tolerance, model=trained)
+    options |= given(nonnegative=nonnegative, norm=norm, accelerate=accelerate, background=background)
+    options |= given(
+        iterations=iterations, tolerance=tolerance, model=trained, tile=tile, psf_grid=grid is not None
+    )
+    counting = noise == "poisson" and weight is None and norm is None  # auto takes Richardson-Lucy
+    has_gradient = method in ("tv", "wiener") or (method in (None, "auto") and not counting)
+
+    def spacing(metadata: dict[str, Any]) -> dict[str, Any]:
+        size = metadata.get("pixel_size", {})
+        known = psf.ndim == 3 and has_gradient and all(axis in size for axis in "ZYX")
+        return {"voxel_size": [size[axis] for axis in "ZYX"]} if known else {}
 
     def task(part: Part, **shared: Any) -> Result:
-        return deconvolve(part.image, psf.of(part), **options, **shared)
+        if scheduler is not None:
+            raise ValueError("--scheduler needs a Zarr input and an output whose name ends in .zarr")
+        kernel = psf.of(part) if grid is None else grid
+        return deconvolve(part.image, kernel, **options, **spacing(part.file.metadata), **shared)
 
-    process(files, task, ndim=psf.ndim)
+    def stream(path: Path, output: Path, **shared: Any) -> Result:
+        stored = io.open_zarr(path, axes=files.axes)
+        channels = stored.data.shape[stored.axes.index("C")] if "C" in stored.axes else 1
+        kernel = psf.matching(stored.metadata, channels) if grid is None else grid
+        return deconvolve_zarr(
+            path, output, kernel, scheduler=scheduler, **options, **spacing(stored.metadata), **shared
+        )
+
+    process(files, task, ndim=psf.ndim, stream=stream)
+
+
+def _grid(text: str, kernels: Any) -> Any:
+    """The PSFs as ``(rows, columns, h, w)``. They came one a file, or as the planes of one."""
+    if not (found := re.fullmatch(r"([1-9]\d*)[xX×]([1-9]\d*)", text.strip())):
+        raise ValueError(f"--psf-grid must be like 3x4; got {text!r}")
+    rows, columns = map(int, found.groups())
+    if kernels.ndim != 3 or len(kernels) != rows * columns:
+        raise ValueError(
+            f"--psf-grid {text} needs {rows * columns} 2-D PSFs: repeat --psf, or pass --psf-axes CYX"
+        )
+    return kernels.reshape(rows, columns, *kernels.shape[1:])

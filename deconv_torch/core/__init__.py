@@ -7,6 +7,7 @@ from .loop import Status
 from .modes import Checkpointed, GradientMode, Residuals, Truncated, Unrolled
 from .observation import Observation
 from .problem import Problem
+from .semiblind import SemiBlindProblem
 from .solver import Solution, Solver
 
 __all__ = [
@@ -19,6 +20,7 @@ __all__ = [
     "Observation",
     "Problem",
     "Residuals",
+    "SemiBlindProblem",
     "Solution",
     "Solver",
     "Status",

@@ -8,7 +8,7 @@ from typing import Any, Literal, ParamSpec, TypeVar
 
 import torch
 
-Compile = bool | Literal["auto"]
+Compile = bool | Literal["auto", "if possible"]
 P = ParamSpec("P")
 R = TypeVar("R")
 
@@ -19,10 +19,15 @@ _mode: ContextVar[Compile] = ContextVar("fusion", default=False)
 
 
 def decide(compile: Compile, work: float) -> Compile:
-    """Turn ``"auto"`` into ``False`` where ``work``, in pixels × iterations, would not repay compiling."""
-    if compile not in (True, False, "auto"):
+    """Settle ``"auto"`` by whether ``work``, in pixels × iterations, repays compiling.
+
+    A task that spreads its work over many solves decides once, and hands the outcome to each.
+    """
+    if compile not in (True, False, "auto", "if possible"):
         raise ValueError(f'compile must be True, False or "auto"; got {compile!r}')
-    return False if compile == "auto" and work < _BREAK_EVEN else compile
+    if compile == "auto":
+        return "if possible" if work >= _BREAK_EVEN else False
+    return compile
 
 
 @contextmanager
@@ -49,7 +54,7 @@ def fusable(function: Callable[P, R]) -> Callable[P, R]:
     def dispatch(*args: P.args, **kwargs: P.kwargs) -> R:
         nonlocal no_compiler
         mode = _mode.get()
-        if mode is False or (mode == "auto" and no_compiler):
+        if mode is False or (mode is not True and no_compiler):
             return function(*args, **kwargs)
         try:
             return compiled()(*args, **kwargs)

@@ -1,6 +1,7 @@
 """Between users' arrays and the ``(B, C, *shape)`` tensors that solvers take."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -77,7 +78,7 @@ class Layout:
             x = x.movedim(channel_axis, -ndim - 1)
         leading = tuple(x.shape[:-ndim])
         batched = (math.prod(leading[:-1]), math.prod(leading[-1:]), *x.shape[-ndim:])
-        target = x.device if device is None else _available(device)
+        target = x.device if device is None else available(device)
         layout = cls(
             given, leading, batched, channel_axis, not isinstance(image, Tensor), x.device, target, x.dtype
         )
@@ -114,10 +115,8 @@ class Layout:
         return x.expand(*self.leading, *extent).reshape(*self.batched[:2], *extent)
 
     def apart(self, x: Tensor) -> Tensor:
-        """Make each channel a batch item: ``(B or 1, C or 1, ...)`` to ``(B·C or 1, 1, ...)``."""
-        if x.shape[:2] == (1, 1):
-            return x
-        return x.expand(*self.batched[:2], *x.shape[2:]).flatten(0, 1)[:, None]
+        """``apart`` for this image's batch and channels."""
+        return apart(x, self.batched[:2])
 
     def restore(self, x: Tensor) -> Tensor:
         """``(B, C, *shape)`` with the axes that the image came with."""
@@ -139,7 +138,13 @@ class Layout:
         return values.reshape(self.batched[0], -1).expand(self.batched[:2]).reshape(self.leading).tolist()
 
 
-def _available(device: torch.device | str) -> torch.device:
+def apart(x: Tensor, counts: Sequence[int]) -> Tensor:
+    """Make each channel a batch item: ``(B or 1, C or 1, ...)`` to ``(B·C or 1, 1, ...)``."""
+    return x if x.shape[:2] == (1, 1) else x.expand(*counts, *x.shape[2:]).flatten(0, 1)[:, None]
+
+
+def available(device: torch.device | str) -> torch.device:
+    """``device``, if this machine has it."""
     try:
         return torch.empty(0, device=device).device
     except (RuntimeError, AssertionError) as error:

@@ -62,7 +62,9 @@ class Trace(Generic[State]):
 
 @dataclass(frozen=True)
 class Loop(Generic[State]):
-    """Repeats ``step`` until ‖xₙ − xₙ₋₁‖ ≤ tolerance · ‖xₙ‖ or ``stop(state)``, where x = ``watch(state)``.
+    """Repeats ``step`` until ‖xₙ − xₙ₋₁‖ ≤ tolerance · ‖xₙ‖ or ``stop`` says so.
+
+    x is ``watch(state)``. ``stop`` is given the state, the one before it and the count of steps.
 
     It holds no state of its own, so a gradient mode may run any stretch of it twice.
     """
@@ -71,7 +73,7 @@ class Loop(Generic[State]):
     watch: Callable[[State], Tensor]
     iterations: int
     tolerance: float = 0.0
-    stop: Callable[[State], Tensor] | None = None
+    stop: Callable[[State, State, int], Tensor] | None = None
     monitor: Callable[[State], dict[str, float]] | None = None
     progress: Callable[[float], None] | None = None
 
@@ -112,7 +114,7 @@ class Loop(Generic[State]):
                 change <= self.tolerance if self.tolerance > 0 else torch.zeros_like(change, dtype=torch.bool)
             )
             if self.stop:
-                met = met | self.stop(trace.state)
+                met = met | self.stop(trace.state, previous, trace.count)
             if trace.stopped is not None:
                 met = met | trace.stopped
             largest, worst, count = torch.stack([size.max(), change.max(), met.sum()]).tolist()

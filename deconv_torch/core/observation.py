@@ -1,5 +1,8 @@
 """A blurred image and its PSF, set on a grid and ready to become a problem."""
 
+from collections.abc import Sequence
+from functools import partial
+
 from torch import Tensor
 
 from ..operators import Convolution, Domain, Gradient
@@ -20,6 +23,8 @@ class Observation:
         boundary: see ``Domain``.
         noise: ``"gaussian"``, ``"l1"`` or ``"poisson"``, under which negative pixels count as zero.
         mask: true where a pixel is valid. The others may hold anything.
+        background: under Poisson noise, a level or a map that is added after the blur.
+        voxel_size: for the priors; see ``Gradient``.
 
     Example:
         >>> seen = Observation(image, psf)
@@ -34,6 +39,8 @@ class Observation:
         boundary: str = "unknown",
         noise: str = "gaussian",
         mask: Tensor | None = None,
+        background: Tensor | None = None,
+        voxel_size: Sequence[float] | None = None,
     ) -> None:
         if noise not in DATA_TERMS:
             raise ValueError(f"noise must be one of {', '.join(DATA_TERMS)}; got {noise!r}")
@@ -46,7 +53,11 @@ class Observation:
         self.image = image if mask is None else fill(image, mask)
         self.domain = domain = Domain(image.shape[2:], psf.shape[2:], boundary)
         self.blur = Convolution(psf, domain.grid)
-        self.data = DATA_TERMS[noise](self.blur, domain.embed(self.image), mask=domain.observed(image, mask))
+        self.voxel_size, self.background = voxel_size, 0.0 if background is None else self.on_grid(background)
+        if background is not None and noise != "poisson":
+            raise ValueError("only Poisson noise takes a background; subtract it from the image instead")
+        term = DATA_TERMS[noise] if background is None else partial(PoissonData, background=self.background)
+        self.data = term(self.blur, domain.embed(self.image), mask=domain.observed(image, mask))
 
     def on_grid(self, weight: Scalar) -> Scalar:
         """Continue a per-pixel map ``(B or 1, C or 1, *shape)`` over the margin; leave anything else."""
@@ -57,12 +68,16 @@ class Observation:
     def total_variation(self, weight: Scalar, *, norm: str = "isotropic", smoothing: Scalar = 0.0) -> Term:
         """The TV prior for this boundary; see ``TotalVariation``."""
         edges = self.domain.edges(self.image)
-        return TotalVariation(self.on_grid(weight), norm=norm, smoothing=smoothing, edges=edges)
+        return TotalVariation(
+            self.on_grid(weight), norm=norm, smoothing=smoothing, edges=edges, voxel_size=self.voxel_size
+        )
 
     def tikhonov(self, weight: Scalar, *, gradient: bool = False) -> Term:
         """The prior ½ weight · ‖x‖², or ½ weight · ‖∇x‖², for this boundary."""
         if gradient:
-            return Tikhonov(self.on_grid(weight), Gradient(), mask=self.domain.edges(self.image))
+            return Tikhonov(
+                self.on_grid(weight), Gradient(self.voxel_size), mask=self.domain.edges(self.image)
+            )
         return Tikhonov(
             self.on_grid(weight), mask=self.domain.observed(self.image) if self.domain.tied else None
         )
@@ -70,6 +85,8 @@ class Observation:
     def problem(self, *priors: Term, constraint: Constraint | None = None) -> Problem:
         """The data term plus ``priors``, started from the blurred image."""
         initial = self.domain.extend(self.image)
+        if isinstance(self.background, Tensor):
+            initial = (initial - self.background).relu()
         return Problem([self.data, *priors], initial, constraint=constraint, domain=self.domain)
 
 

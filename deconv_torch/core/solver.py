@@ -17,6 +17,7 @@ from .problem import Problem
 from .state import State, full_precision
 
 Plan = TypeVar("Plan")
+Stop = Callable[[Tensor, Tensor, int], Tensor]
 
 _MODES: dict[str, Callable[[], GradientMode]] = {
     "unrolled": Unrolled,
@@ -109,7 +110,7 @@ class Solver(nn.Module, Generic[Plan, State]):
         gradient: str | GradientMode = "unrolled",
         start: State | None = None,
         compile: Compile = "auto",
-        stop: Callable[[Tensor], Tensor] | None = None,
+        stop: Stop | None = None,
         monitor: Callable[[State], dict[str, float]] | None = None,
         progress: Callable[[float], None] | None = None,
     ) -> Solution[State]:
@@ -122,7 +123,8 @@ class Solver(nn.Module, Generic[Plan, State]):
                 ``"implicit"``, or an instance such as ``Truncated(steps=5)``.
             start: the ``state`` of an earlier solution.
             compile: fuse the pointwise work. ``"auto"`` does when that repays compiling.
-            stop: a further stopping test, from minimisers ``(B, C, *grid)`` to booleans ``(B,)``.
+            stop: a further stopping test ``stop(x, previous, count)``, from the latest two minimisers
+                ``(B, C, *grid)`` and the count of steps to booleans ``(B,)``.
             monitor: from a state to numbers for the history, called every few steps.
             progress: called with the share of the iterations done.
         """
@@ -140,8 +142,11 @@ class Solver(nn.Module, Generic[Plan, State]):
         def watch(state: State) -> Tensor:
             return problem.domain.crop(self.read(plan, state))
 
-        test = None if stop is None else lambda state: stop(self.read(plan, state))
-        loop = Loop(step, watch, iterations, tolerance, test, monitor, progress)
+        def test(state: State, previous: State, count: int) -> Tensor:
+            assert stop is not None
+            return stop(self.read(plan, state), self.read(plan, previous), count)
+
+        loop = Loop(step, watch, iterations, tolerance, test if stop else None, monitor, progress)
         with full_precision(problem.initial):
             job = Job(
                 loop=loop,

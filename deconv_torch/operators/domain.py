@@ -40,6 +40,16 @@ class Domain:
         self.scene = tuple(n + k - 1 for n, k in zip(shape, reach, strict=True))
         self.grid = self.scene if self.periodic else tuple(map(fast_length, self.scene))
 
+    @classmethod
+    def around(cls, size: Sequence[int], grid: Sequence[int]) -> "Domain":
+        """A PSF of ``size`` amid zeros on ``grid``, with its centre at ``grid // 2``."""
+        if any(k > n for k, n in zip(size, grid, strict=True)):
+            raise ValueError(f"a PSF of size {tuple(size)} does not fit a grid of {tuple(grid)}")
+        domain = cls(size, (1,) * len(size), "zero")
+        domain.grid = tuple(grid)
+        domain.offset = tuple(n // 2 - k // 2 for k, n in zip(size, grid, strict=True))
+        return domain
+
     def crop(self, x: Tensor) -> Tensor:
         """The image's part of ``x``: ``(B, C, *grid)`` to ``(B, C, *shape)``."""
         for axis, (start, n) in enumerate(zip(self.offset, self.shape, strict=True), 2):

@@ -1,6 +1,7 @@
 """Short filters, applied in space."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -11,12 +12,24 @@ from .fourier import power, transfer
 
 
 class Gradient(Operator):
-    """Periodic forward differences, one component for each spatial axis: (∇x)ₐ[i] = x[i + eₐ] − x[i]."""
+    """Periodic forward differences, one component for each spatial axis: (∇x)ₐ[i] = x[i + eₐ] − x[i].
+
+    Args:
+        voxel_size: the spacing on each axis. Differences are then per step of the finest one.
+    """
+
+    def __init__(self, voxel_size: Sequence[float] | None = None) -> None:
+        if voxel_size is not None and not all(0 < size < math.inf for size in voxel_size):
+            raise ValueError(f"voxel_size must be positive and finite; got {tuple(voxel_size)}")
+        self.gains = () if voxel_size is None else tuple(float(min(voxel_size) / size) for size in voxel_size)
 
     def __call__(self, x: Tensor) -> Field:
-        return tuple(torch.diff(x, dim=axis, append=x.narrow(axis, 0, 1)) for axis in spatial_axes(x))
+        return self._scaled(
+            [torch.diff(x, dim=axis, append=x.narrow(axis, 0, 1)) for axis in spatial_axes(x)]
+        )
 
     def adjoint(self, z: Field) -> Tensor:
+        z = self._scaled(z)
         return -total([torch.diff(c, dim=axis, prepend=c.narrow(axis, -1, 1)) for axis, c in enumerate(z, 2)])
 
     def gram(self, like: Tensor) -> Tensor:
@@ -26,7 +39,14 @@ class Gradient(Operator):
             count = n // 2 + 1 if axis == like.ndim - 1 else n
             angle = torch.arange(count, dtype=like.dtype, device=like.device) * (math.pi / n)
             parts.append((2 * angle.sin()).square().view([-1 if i == axis else 1 for i in range(like.ndim)]))
-        return total(parts)
+        return total(self._scaled(self._scaled(parts)))
+
+    def _scaled(self, parts: Sequence[Tensor]) -> Field:
+        if not self.gains:
+            return tuple(parts)
+        if len(self.gains) != len(parts):
+            raise ValueError(f"voxel_size has {len(self.gains)} entries for {len(parts)} spatial axes")
+        return tuple(c if gain == 1 else gain * c for c, gain in zip(parts, self.gains, strict=True))
 
 
 class FilterBank(Operator):

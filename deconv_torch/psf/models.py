@@ -53,9 +53,9 @@ def gaussian(
 def correlated(
     sigma1: float | Tensor, sigma2: float | Tensor, rho: float | Tensor = 0.0, *, size: Size | None = None
 ) -> Tensor:
-    """A Gaussian with covariance ``[[sigma1², rho²], [rho², sigma2²]]`` over rows and columns, ``(..., h, w)``.
+    """A Gaussian of covariance ``[[sigma1², rho²], [rho², sigma2²]]`` in (row, column), ``(..., h, w)``.
 
-    This is (4.1) of the paper on variable projection in ``deconvolve_parametric``. It needs
+    This is (4.1) of "Constrained numerical optimization methods for blind deconvolution". It needs
     ``rho² < sigma1 · sigma2``; a larger ``rho`` counts as the largest that fits.
     """
     (sigma1, sigma2, rho), dtype = _parameters(2, sigma1=sigma1, sigma2=sigma2, rho=rho)

@@ -96,13 +96,15 @@ class ADMM(Solver[_Plan, ADMMState]):
 
     def start(self, plan: _Plan) -> ADMMState:
         x = plan.problem.initial
-        fields = [split.term.operator(x) for split in plan.spectral + plan.local]
-        carry = tuple(tuple((1 - self.relaxation) * c for c in field) for field in fields)
-        return ADMMState(x, tuple(field[0] for field in fields[: len(plan.spectral)]), carry)
+        z = [split.term.prox(split.term.operator(x), split.step) for split in plan.spectral + plan.local]
+        carry = tuple(tuple((1 - self.relaxation) * c for c in field) for field in z)
+        return self._solve(plan, carry, _sides(plan.local, z))
 
     def step(self, plan: _Plan, state: ADMMState) -> ADMMState:
-        carry, sides = _reflect(plan.spectral, plan.local, self.relaxation, *state)
-        spectrum, grid = plan.constant, state.x.shape[2:]
+        return self._solve(plan, *_reflect(plan.spectral, plan.local, self.relaxation, *state))
+
+    def _solve(self, plan: _Plan, carry: tuple[Field, ...], sides: list[Tensor]) -> ADMMState:
+        spectrum, grid = plan.constant, plan.problem.initial.shape[2:]
         for gain, side in zip(plan.gains, sides, strict=True):
             spectrum = torch.addcmul(spectrum, gain, rfft(side))
         blurred = tuple(irfft(spectrum * transfer, grid) for transfer in plan.transfers)
@@ -138,7 +140,7 @@ def _reflect(
     blurred: tuple[Tensor, ...],
     carry: tuple[Field, ...],
 ) -> tuple[tuple[Field, ...], list[Tensor]]:
-    """Update z and u. Returns the next carry, and the right-hand sides that ``_Plan.gains`` expects."""
+    """Update z and u. Returns the next carry, and the right-hand sides."""
     fields = [(image,) for image in blurred] + [split.term.operator(x) for split in local]
     carried, reflected = [], []
     for split, field, old in zip(spectral + local, fields, carry, strict=True):
@@ -146,9 +148,14 @@ def _reflect(
         u = split.term.excess(v, split.step)
         carried.append(tuple(torch.lerp(a, b, relaxation) for a, b in zip(v, u, strict=True)))
         reflected.append(tuple(torch.add(a, b, alpha=-2) for a, b in zip(v, u, strict=True)))
+    return tuple(carried), _sides(local, reflected)
 
-    sides = [field[0] for field in reflected[: len(spectral)]]
-    for index, (split, field) in enumerate(zip(local, reflected[len(spectral) :], strict=True)):
+
+def _sides(local: tuple[_Split, ...], fields: list[Field]) -> list[Tensor]:
+    """The right-hand sides that ``_Plan.gains`` expects, from each split's z − u."""
+    spectral = len(fields) - len(local)
+    sides = [field[0] for field in fields[:spectral]]
+    for index, (split, field) in enumerate(zip(local, fields[spectral:], strict=True)):
         side = split.term.operator.adjoint(field)
         sides.append(side if index == 0 else torch.addcmul(sides.pop(), side, split.penalty * local[0].step))
-    return tuple(carried), sides
+    return sides

@@ -25,6 +25,7 @@ class _Plan(NamedTuple):
     damping: Tensor
     gain: Tensor
     least: Tensor
+    background: Tensor
 
 
 class RichardsonLucyState(NamedTuple):
@@ -36,7 +37,7 @@ class RichardsonLucyState(NamedTuple):
 
 
 class RichardsonLucy(Solver[_Plan, RichardsonLucyState]):
-    """Maximises the Poisson likelihood over x ≥ 0 by x ← x · Aᵀ(mask · y / A x) / Aᵀ mask.
+    """Maximises the Poisson likelihood over x ≥ 0 by x ← x · Aᵀ(mask · y / (A x + b)) / Aᵀ mask.
 
     The problem must be one ``PoissonData`` term under ``NonNegative``. With no prior, noise grows with the
     iterations, so stop early; for a regularised result use ``ADMM``.
@@ -63,7 +64,15 @@ class RichardsonLucy(Solver[_Plan, RichardsonLucyState]):
         seen = problem.domain.tie(seen).clamp_min(0)
         damping = (_DAMPING * peak(seen) - seen).relu()
         least = (peak(data.observed) * torch.finfo(seen.dtype).eps).clamp_min(1e-18).detach()
-        return _Plan(problem, data.operator, weights * data.observed, damping, 1 / (seen + damping), least)
+        return _Plan(
+            problem,
+            data.operator,
+            weights * data.observed,
+            damping,
+            1 / (seen + damping),
+            least,
+            data.background,
+        )
 
     def start(self, plan: _Plan) -> RichardsonLucyState:
         # A pixel that started at zero would stay there.
@@ -83,13 +92,13 @@ class RichardsonLucy(Solver[_Plan, RichardsonLucyState]):
         return RichardsonLucyState(x, x, torch.zeros_like(x), state.taken)
 
     def _correction(self, plan: _Plan, x: Tensor) -> Tensor:
-        quotient = _quotient(plan.observed, plan.blur(x)[0], plan.least)
+        quotient = _quotient(plan.observed, plan.blur(x)[0], plan.background, plan.least)
         return plan.problem.domain.tie(plan.blur.adjoint((quotient,)))
 
 
 @fusable
-def _quotient(observed: Tensor, blurred: Tensor, least: Tensor) -> Tensor:
-    return observed / blurred.clamp_min(least)
+def _quotient(observed: Tensor, blurred: Tensor, background: Tensor, least: Tensor) -> Tensor:
+    return observed / (blurred + background).clamp_min(least)
 
 
 @fusable

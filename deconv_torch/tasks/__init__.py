@@ -2,7 +2,22 @@
 
 from .blind import deconvolve_blind
 from .blurring import blur
-from .known_psf import deconvolve
+from .calibration import calibrate_psf
+from .known_psf import deconvolve, deconvolve_zarr
+from .multiframe import MultiframeResult, deconvolve_multiframe
+from .parametric import deconvolve_parametric
 from .result import Result
+from .semiblind import deconvolve_semiblind
 
-__all__ = ["Result", "blur", "deconvolve", "deconvolve_blind"]
+__all__ = [
+    "MultiframeResult",
+    "Result",
+    "blur",
+    "calibrate_psf",
+    "deconvolve",
+    "deconvolve_blind",
+    "deconvolve_multiframe",
+    "deconvolve_parametric",
+    "deconvolve_semiblind",
+    "deconvolve_zarr",
+]

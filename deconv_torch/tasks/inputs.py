@@ -54,11 +54,11 @@ def choose(name: str, value: str, allowed: Collection[str]) -> str:
     return value
 
 
-def refuse(method: str, **options: Any) -> None:
+def refuse(method: str, kind: str = "method", /, **options: Any) -> None:
     """Raise if any of these options, which ``method`` has no use for, was given."""
     for name, value in options.items():
         if value is not None:
-            raise ValueError(f"{name} does not apply to method={method!r}")
+            raise ValueError(f"{name} does not apply to {kind}={method!r}")
 
 
 def positive(layout: Layout, value: Any, name: str) -> Tensor:
@@ -89,3 +89,12 @@ def read_size(psf_size: int | Sequence[int], shape: Sequence[int]) -> tuple[int,
     if any(k > n for k, n in zip(size, shape, strict=True)):
         raise ValueError(f"psf_size={psf_size} is larger than the image, {tuple(shape)}")
     return tuple(map(int, size))
+
+
+def check_numbers(iterations: int | None, **options: float | None) -> None:
+    """Refuse ``iterations`` that are not a count, and ``options`` that are not positive; ``None`` passes."""
+    if iterations is not None and not (isinstance(iterations, Integral) and iterations > 0):
+        raise ValueError(f"iterations must be a whole number from 1 up; got {iterations!r}")
+    for name, value in options.items():
+        if value is not None and not 0 < value < float("inf"):
+            raise ValueError(f"{name} must be positive and finite; got {value}")

@@ -17,6 +17,8 @@ _MEDIAN_OF_NORMAL = 0.6745
 _MOST_SAMPLES = 2**18
 # No PSF is exact and no real noise is white. That error acts as noise of this share of the scene's slope.
 _MODEL_ERROR = 0.028
+# Under a very wide PSF it is no more than this share of the blurred image's contrast.
+_MOST_ERROR = 0.1
 
 
 def average(x: Tensor) -> Tensor:
@@ -104,7 +106,9 @@ class Scene(NamedTuple):
         )
 
 
-def describe(image: Tensor, psf: Tensor, noise: Tensor, *, exact: bool = False) -> Scene:
+def describe(
+    image: Tensor, psf: Tensor, noise: Tensor, mask: Tensor | None = None, *, exact: bool = False
+) -> Scene:
     """Fit the gradient's power spectrum as |PSF|² · slope² plus the noise's, where the PSF passes most.
 
     The image's values should be near 1. Unless ``exact``, ``noise`` is raised to allow for model error.
@@ -116,14 +120,18 @@ def describe(image: Tensor, psf: Tensor, noise: Tensor, *, exact: bool = False) 
     squares = []
     for axis in axes:  # not wrapped, so the border adds no false edge
         difference = image.diff(dim=axis, append=image.narrow(axis, -1, 1))
+        if mask is not None:
+            difference = difference * (mask & mask.roll(-1, axis))
         squares.append(irfft(torch.fft.rfftn(difference, grid, axes) * response, grid).square())
     square = total(squares) * (math.prod(grid) / math.prod(shape))
     laplacian = Gradient().gram(square)
-    energy = average(square)
+    valid = 1.0 if mask is None else average(mask.to(image.dtype))
+    energy = average(square) / valid
     signal = torch.maximum(energy - noise.square() * _spectral_mean(gain * laplacian, grid), 0.05 * energy)
     slope = (signal / _spectral_mean(gain.square(), grid)).sqrt().clamp_min(1e-3 * noise + 1e-9)
-    noise = noise.clamp_min((1e-4 if exact else _MODEL_ERROR) * slope)
-    density = (average(square.sqrt()) / energy.sqrt()).nan_to_num(1.0).clamp(0.05, 1)
+    error = torch.minimum(_MODEL_ERROR * slope, _MOST_ERROR * image.std(axes, correction=0, keepdim=True))
+    noise = noise.clamp_min(1e-5 * slope if exact else error.clamp_min(1e-5 * slope))
+    density = (average(square.sqrt()) / valid / energy.sqrt()).nan_to_num(1.0).clamp(0.05, 1)
     passed = gain / (gain + (noise / slope).square() * laplacian + 1e-30)
     doubt = passed * (1 - passed) + 1e-12
     cutoff = _spectral_mean(doubt * laplacian, grid) / _spectral_mean(doubt, grid)
@@ -134,3 +142,17 @@ def _spectral_mean(half: Tensor, grid: list[int]) -> Tensor:
     """The mean over all frequencies of a symmetric function that is given on the rFFT's half."""
     edges = half[..., :1] + half[..., -1:] if grid[-1] > 1 else half
     return (2 * half.sum(spatial_axes(half), True) - edges.sum(spatial_axes(half), True)) / math.prod(grid)
+
+
+def is_signed(image: Tensor, noise: Tensor) -> bool:
+    """Whether more of an image with values near 1 lies below zero than its noise explains."""
+    return bool((image < -4 * noise.clamp_min(1e-3)).float().mean() > 0.02)
+
+
+@torch.no_grad()
+def is_dark(image: Tensor, mask: Tensor | None) -> bool:
+    """Whether one image shows an object on black, where x ≥ 0 says much."""
+    image = image / image.abs().max().clamp_min(torch.finfo(image.dtype).tiny)
+    noise = noise_level(image, mask)
+    black = image.abs() < 2 * noise.clamp_min(1e-3)
+    return bool((black if mask is None else black[mask]).float().mean() > 0.3) and not is_signed(image, noise)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..operators import Identity, Operator
-from .base import PointwiseTerm, Scalar, Term, item_mean, norm_stiffness, soft_threshold
+from .base import PointwiseTerm, Scalar, Term, item_mean, like, norm_stiffness, soft_threshold
 
 
 class DataTerm(PointwiseTerm):
@@ -39,21 +39,37 @@ class GaussianData(DataTerm):
 
 
 class PoissonData(DataTerm):
-    """weight · Σ mask · (A x − observed + observed · log(observed / A x)), for ``observed`` ≥ 0."""
+    """weight · Σ mask · (μ − observed + observed · log(observed / μ)), with μ = A x + background.
+
+    ``observed`` must not be negative.
+    """
 
     smooth = True
 
+    def __init__(
+        self,
+        operator: Operator,
+        observed: Tensor,
+        *,
+        mask: Tensor | None = None,
+        weight: Scalar = 1.0,
+        background: Scalar = 0.0,
+    ) -> None:
+        super().__init__(operator, observed, mask=mask, weight=weight)
+        self.background = like(background, observed)
+
     def penalty(self, z: Tensor) -> Tensor:
+        z = z + self.background
         quotient = self.observed.clamp_min(1e-12) / z.clamp_min(1e-12)
         return z - self.observed + self.observed * quotient.log()
 
     def slope(self, z: Tensor) -> Tensor:
-        return 1 - self.observed / z.clamp_min(1e-12)
+        return 1 - self.observed / (z + self.background).clamp_min(1e-12)
 
     def shrink(self, z: Tensor, step: Tensor) -> Tensor:
-        half = 0.5 * (z - step)
+        half = 0.5 * (z + self.background - step)
         root = torch.addcmul(half.square(), step, self.observed).clamp_min(1e-24).sqrt()
-        return torch.where(step > 0, half + root, z)
+        return torch.where(step > 0, half + root - self.background, z)
 
     def stiffness(self, scale: Tensor) -> Tensor:
         level = item_mean(self.observed, scale) + scale
@@ -70,7 +86,7 @@ class L1Data(DataTerm):
         return self.observed + soft_threshold(z - self.observed, step)
 
     def stiffness(self, scale: Tensor) -> Tensor:
-        return norm_stiffness(self.weight, scale / 8)
+        return norm_stiffness(self.weight, scale / 6)
 
     def dual_box(self) -> tuple[tuple[Scalar, ...], Scalar]:
         return self.weights, self.observed

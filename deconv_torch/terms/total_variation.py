@@ -1,5 +1,7 @@
 """Total variation, plain and smoothed."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -28,16 +30,23 @@ class TotalVariation(Term):
         smoothing: γ, in the image's units.
         edges: for each axis, one where a difference counts, else zero; see ``Domain.edges``. The
             anisotropic norm takes any non-negative edge weights.
+        voxel_size: see ``Gradient``.
     """
 
     def __init__(
-        self, weight: Scalar, *, norm: str = "isotropic", smoothing: Scalar = 0.0, edges: Field | None = None
+        self,
+        weight: Scalar,
+        *,
+        norm: str = "isotropic",
+        smoothing: Scalar = 0.0,
+        edges: Field | None = None,
+        voxel_size: Sequence[float] | None = None,
     ) -> None:
         if norm not in NORMS:
             raise ValueError(f"norm must be one of {', '.join(NORMS)}; got {norm!r}")
         if not isinstance(smoothing, Tensor) and not smoothing >= 0:
             raise ValueError(f"smoothing must not be negative; got {smoothing}")
-        super().__init__(Gradient(), weight)
+        super().__init__(Gradient(voxel_size), weight)
         self.norm, self.smoothing, self.edges = norm, smoothing, edges
         self.smooth = isinstance(smoothing, Tensor) or smoothing > 0
 

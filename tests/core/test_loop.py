@@ -84,7 +84,7 @@ def test_a_zero_right_hand_side_costs_no_product():
 
 def test_auto_compiles_only_large_work():
     assert fusion.decide("auto", 1024 * 1024 * 100) is False
-    assert fusion.decide("auto", 8192 * 8192 * 100) == "auto"
+    assert fusion.decide("auto", 8192 * 8192 * 100) == "if possible"
 
 
 @pytest.mark.slow
@@ -94,7 +94,7 @@ import os, torch
 os.environ.update(CXX="/nowhere/c++", TORCHINDUCTOR_CACHE_DIR=os.getcwd())
 from deconv_torch.core.fusion import fusable, fusion
 double = fusable(lambda x: 2 * x)
-with fusion("auto"):
+with fusion("if possible"):
     print(double(torch.ones(2)).tolist())
 with fusion(True):
     double(torch.ones(2))

@@ -9,30 +9,26 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..core import Problem, Solver
-from ..core.observation import Observation
-from ..core.solver import Solvable
-from ..learned import Model
-from ..learned.evidence import Evidence
-from ..learned.files import shipped_model
-from ..solvers import ADMM, ConjugateGradient, RichardsonLucy, Wiener
-from ..solvers.settings import penalties
-from ..terms import NonNegative, Term
-from .statistics import Scene, average, describe, noise_level
+from ...core import Problem, Solver
+from ...core.observation import Observation
+from ...core.solver import Solvable, Stop
+from ...learned.evidence import Evidence
+from ...learned.files import shipped_model
+from ...solvers import ADMM, ConjugateGradient, RichardsonLucy, Wiener
+from ...solvers.settings import penalties
+from ...terms import NonNegative, Term
+from ..statistics import Scene, average, describe, noise_level
+from .options import Options
 
 
 @dataclass
 class Request:
-    """An observation with values near 1, and the user's options in its units."""
+    """An observation with values near 1, and the user's weight and noise level in its units."""
 
     seen: Observation
+    options: Options
     weight: Tensor | None
     noise_level: Tensor | None
-    nonnegative: bool
-    norm: str
-    accelerate: bool
-    automatic_stop: bool
-    model: Model | None = None
     chosen: dict[str, Tensor] = field(default_factory=dict)
 
     @cached_property
@@ -44,7 +40,9 @@ class Request:
                 level = noise_level(seen.image, seen.mask, uniform=seen.noise != "poisson")
                 self.chosen["noise_level"] = level
             image = without_outliers(seen.image, level) if seen.noise == "l1" else seen.image
-            return describe(image, seen.psf, level, exact=self.noise_level is not None)
+            scene = describe(image, seen.psf, level, seen.mask, exact=self.noise_level is not None)
+        self.chosen["assumed_noise"] = scene.noise
+        return scene
 
     def weight_or(self, rule: Callable[[Scene], Tensor]) -> Tensor:
         """The user's weight, or else the one that ``rule`` gives."""
@@ -55,22 +53,21 @@ class Request:
 
     def problem(self, *priors: Term) -> Problem:
         """The data term, ``priors`` and the constraint that was asked for."""
-        return self.seen.problem(*priors, constraint=NonNegative() if self.nonnegative else None)
+        return self.seen.problem(*priors, constraint=NonNegative() if self.options.nonnegative else None)
 
 
 class Recipe(NamedTuple):
-    """What to run, and the values that were chosen for each image."""
+    """What to run, and when to stop unless the user says."""
 
     solver: Solver[Any, Any]
     problem: Solvable
-    chosen: dict[str, Tensor]
     iterations: int = 300
     tolerance: float = 3e-4
-    stop: Callable[[Tensor], Tensor] | None = None
+    stop: Stop | None = None
 
 
 def _tv(request: Request) -> Recipe:
-    seen = request.seen
+    seen, norm = request.seen, request.options.norm or "isotropic"
 
     def rule(scene: Scene) -> Tensor:
         weight = scene.tv_weight
@@ -78,27 +75,25 @@ def _tv(request: Request) -> Recipe:
             weight = weight / average(seen.image).clamp_min(1e-9)
         elif seen.noise == "l1":  # the pull of each pixel is 1, not the size of its noise
             weight = (weight / scene.noise).clamp_min(_LEAST_L1_WEIGHT)
-        if request.norm == "colour":
+        if norm == "colour":
             return weight.mean(1, keepdim=True) * math.sqrt(weight.shape[1])
-        return weight * (0.8 if request.norm == "anisotropic" else 1)
+        return weight * (0.8 if norm == "anisotropic" else 1)
 
-    problem = request.problem(seen.total_variation(request.weight_or(rule), norm=request.norm))
+    problem = request.problem(seen.total_variation(request.weight_or(rule), norm=norm))
     with torch.no_grad():
         request.chosen["penalty"] = penalties(problem.terms, problem.scale)[1]
-    return Recipe(ADMM(), problem, request.chosen)
+    return Recipe(ADMM(), problem)
 
 
 def _quadratic(request: Request, prior: Term) -> Recipe:
     if request.weight is not None and request.weight[0, 0].numel() > 1:
         raise ValueError('a per-pixel weight applies only to method="tv"')
     problem = request.problem(prior)
-    if request.nonnegative:
-        return Recipe(ADMM(), problem, request.chosen, tolerance=1e-4)
+    if request.options.nonnegative:
+        return Recipe(ADMM(), problem, tolerance=1e-4)
     if all(term.quadratic() for term in problem.terms):
-        return Recipe(
-            Wiener(), problem, request.chosen, 1, 0.0, lambda x: x.new_ones(len(x), dtype=torch.bool)
-        )
-    return Recipe(ConjugateGradient(), problem, request.chosen, tolerance=1e-4)
+        return Recipe(Wiener(), problem, 1, 0.0, lambda x, *_: x.new_ones(len(x), dtype=torch.bool))
+    return Recipe(ConjugateGradient(), problem, tolerance=1e-4)
 
 
 def _wiener(request: Request) -> Recipe:
@@ -112,34 +107,43 @@ def _tikhonov(request: Request) -> Recipe:
 
 
 def _richardson_lucy(request: Request) -> Recipe:
-    if request.noise_level is not None and not request.automatic_stop:
+    automatic = request.options.iterations is None and request.options.tolerance is None
+    if request.noise_level is not None and not automatic:
         raise ValueError(
             "noise_level only serves to choose the stopping point: drop iterations and tolerance"
         )
     recipe = Recipe(
-        RichardsonLucy(accelerate=request.accelerate), request.problem(), request.chosen, 100, 0.0
+        RichardsonLucy(accelerate=request.options.accelerate is not False), request.problem(), 200, 0.0
     )
-    if not request.automatic_stop:
+    if not automatic:
         return recipe
     seen, scene = request.seen, request.scene
     valid = 1.0 if seen.mask is None else seen.mask / average(seen.mask.to(seen.image.dtype))
 
-    def fits(x: Tensor) -> Tensor:
-        residual = seen.domain.crop(seen.blur(x)[0]) - seen.image
-        return (
-            average(valid * residual.square()) <= scene.noise.square() * (1 - scene.resolved / 2)
-        ).flatten()
+    def misfit(x: Tensor) -> Tensor:
+        residual = seen.domain.crop(seen.blur(x)[0] + seen.background) - seen.image
+        return average(valid * residual.square())
+
+    def fits(x: Tensor, previous: Tensor, count: int) -> Tensor:
+        # Under an inexact PSF the misfit never comes down to the noise. It levels off, on a log-log plot.
+        now = misfit(x)
+        level = (misfit(previous) - now) * count < now / 3
+        return (level | (now <= scene.noise.square() * (1 - scene.resolved / 2))).flatten()
 
     return recipe._replace(stop=fits)
 
 
 def _learned(request: Request) -> Recipe:
     device = request.seen.image.device
-    model = shipped_model(device) if request.model is None else request.model
+    model = shipped_model(device) if request.options.model is None else request.options.model
     if (home := next(model.parameters()).device) != device:
         raise ValueError(f"the model is on {home} and the work on {device}; move it with model.to(device)")
-    problem = model.problem(Evidence(request.seen, request.scene.noise))
-    return Recipe(model.solver, problem, request.chosen, model.iterations, 0.0)
+    # The shipped model has met wrong PSFs in training, so it needs half of TV's allowance for them.
+    allowed = request.scene.noise
+    noise = torch.maximum(request.chosen.get("noise_level", allowed), allowed / 2)
+    request.chosen["assumed_noise"] = noise
+    problem = model.problem(Evidence(request.seen, noise))
+    return Recipe(model.solver, problem, model.iterations, 0.0)
 
 
 def without_outliers(image: Tensor, level: Tensor) -> Tensor:
@@ -152,19 +156,10 @@ def without_outliers(image: Tensor, level: Tensor) -> Tensor:
 _LEAST_L1_WEIGHT = 0.03
 
 
-class Method(NamedTuple):
-    """A method's planner, and the options, noise models and values of ``nonnegative`` that it takes."""
-
-    plan: Callable[[Request], Recipe]
-    options: tuple[str, ...]
-    noises: tuple[str, ...] = ("gaussian",)
-    signs: tuple[bool, ...] = (False, True)
-
-
-METHODS = {
-    "tv": Method(_tv, ("weight", "norm"), ("gaussian", "poisson", "l1")),
-    "learned": Method(_learned, ("model",), signs=(False,)),
-    "tikhonov": Method(_tikhonov, ("weight",)),
-    "wiener": Method(_wiener, ("weight",), signs=(False,)),
-    "richardson-lucy": Method(_richardson_lucy, ("accelerate",), ("poisson",), (True,)),
+PLANNERS = {
+    "tv": _tv,
+    "learned": _learned,
+    "tikhonov": _tikhonov,
+    "wiener": _wiener,
+    "richardson-lucy": _richardson_lucy,
 }

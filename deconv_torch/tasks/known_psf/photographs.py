@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from ..core import Observation
-from ..learned.evidence import Evidence
-from ..solvers import ADMM
-from .inputs import magnitude
-from .statistics import average, noise_level
+from ...core import Observation
+from ...learned.evidence import Evidence
+from ...solvers import ADMM
+from ..inputs import magnitude
+from ..statistics import average, noise_level
 
 _LEAST_SIDE = 16
 _PROBE_ITERATIONS = 15
@@ -40,6 +40,19 @@ def are_photographs(image: Tensor, psf: Tensor, mask: Tensor | None, boundary: s
     density = (average(slope) / average(slope.square()).sqrt()).flatten(1)
     suited: Tensor = (two_tones < 0.5) & (density > 0.3)
     return suited
+
+
+@torch.no_grad()
+def is_colour_photograph(image: Tensor) -> Tensor:
+    """``(B,)``: whether a 2-D image has three channels of like contrast whose edges coincide."""
+    if image.ndim != 4 or image.shape[1] != 3 or min(image.shape[2:]) < _LEAST_SIDE:
+        return image.new_zeros(len(image), dtype=torch.bool)
+    coarse = torch.nn.functional.avg_pool2d(image, 4) / magnitude(image)
+    edges = torch.cat([coarse.diff(dim=axis).flatten(2) for axis in (2, 3)], 2)
+    products = edges @ edges.mT
+    contrast = products.diagonal(dim1=1, dim2=2).sqrt()
+    correlation = products / (contrast[:, None] * contrast[..., None])
+    return (correlation > 0.5).flatten(1).all(1) & (contrast.amax(1) < 3 * contrast.amin(1))
 
 
 def luma_chroma(like: Tensor) -> Tensor:

@@ -1,0 +1,80 @@
+"""Implicit filtering: descent along differences so wide that they step over small local minima."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..core import Status
+from ..terms import Box
+from .gauss_newton import Batched, finite, record
+from .projected_gradient import Descent
+
+# The model's step is at most this many stencils long.
+_REACH = 3.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class ImplicitFiltering:
+    """Kelley's implicit filtering, for f = smooth + small and rough, over a box.
+
+    Each iteration evaluates the stencil P(p ± h eᵢ) as one batch. Its first and second differences give a
+    Newton step, and the best of that step and the stencil becomes the next point. The scale h moves on to
+    the next when the centre beats its whole stencil, the step is shorter than h, or f falls by less
+    than ``tolerance`` of itself.
+
+    Args:
+        bounds: the feasible set, with projection P. No point outside it is evaluated.
+        scales: the values of h, falling, in the parameters' units.
+    """
+
+    bounds: Box = Box(None, None)  # noqa: RUF009
+    scales: Sequence[float] = tuple(2.0**-n for n in range(1, 8))
+    tolerance: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not self.scales or min(self.scales) <= 0:
+            raise ValueError(f"scales must be positive numbers; got {self.scales}")
+
+    @torch.no_grad()
+    def __call__(
+        self,
+        objective: Batched,
+        start: Tensor,
+        *,
+        iterations: int = 30,
+        monitor: Callable[[Tensor], dict[str, float]] | None = None,
+    ) -> Descent:
+        """Descend from ``start`` ``(P,)``; ``objective`` maps ``(K, P)`` to ``(K,)``. See ``GaussNewton``."""
+        point, scales = self.bounds.project(start), list(self.scales)
+        value = finite(objective(point[None])[0])
+        history: dict[str, list[float]] = {}
+        record(history, point, value, monitor)
+        axes = torch.eye(len(point), dtype=point.dtype, device=point.device)
+        for count in range(1, iterations + 1):
+            stencil = self.bounds.project(point + scales[0] * torch.cat([axes, -axes]))
+            values = objective(stencil).double()
+            step = _newton((stencil - point).sum(1), values - value, scales[0])
+            trial = self.bounds.project(point + step.to(point))[None]
+            points, values = torch.cat([stencil, trial]), torch.cat([values, objective(trial).double()])
+            best = int(values.nan_to_num(torch.inf).argmin())
+            settled = not (values[:-1] < value).any() or step.abs().max() < scales[0]
+            settled = settled or value - values[best] < self.tolerance * abs(value)
+            if values[best] < value:
+                point, value = points[best], float(values[best])
+            record(history, point, value, monitor)
+            if settled:
+                scales.pop(0)
+            if not scales:
+                return Descent(point, Status.CONVERGED, count, history)
+        return Descent(point, Status.MAX_ITERATIONS, iterations, history)
+
+
+def _newton(moves: Tensor, rises: Tensor, scale: float) -> Tensor:
+    """The step to the lowest point of each axis's parabola. A bound may have shortened one arm to nothing."""
+    (ahead, behind), slopes = moves.double().chunk(2), rises / moves
+    forward, backward = slopes.chunk(2)
+    curvature = (2 * (forward - backward) / (ahead - behind)).nan_to_num(0.0, 0.0, 0.0)
+    slope = torch.where(forward.isfinite(), forward - curvature * ahead / 2, backward)
+    return (-slope / curvature.maximum(slope.abs() / (_REACH * scale))).nan_to_num(0.0, 0.0, 0.0)

@@ -1,0 +1,92 @@
+"""The energy of semi-blind deconvolution, in the image and a PSF that was measured with noise."""
+
+import math
+
+from torch import Tensor
+
+from ..operators import Convolution, Domain, Gradient, Identity
+from ..operators.base import item_axes, spatial_axes, total
+from ..operators.fourier import power, transfer
+from ..terms import GaussianData, NonNegative, Simplex, Tikhonov, TotalVariation
+from ..terms.base import Scalar, like
+from .observation import Observation
+
+
+class SemiBlindProblem:
+    """Half the functional of Buccini, Donatelli and Ramlau, "A Semi-blind regularization algorithm for
+    inverse problems with application to image deblurring"::
+
+        ½‖k ∗ x − y‖² + weight · Σ|∇x| + ½ ridge · ‖x‖² + ½ fidelity · ‖k − measured‖² + psf_weight · Σ|∇k|
+
+    The PSF k is non-negative with sum 1. Under a circular boundary without a mask, x has the flux of y.
+
+    Args:
+        seen: y under Gaussian noise, with the measured PSF ``(B or 1, C or 1, *size)``, which may be negative.
+        weight, psf_weight, fidelity, ridge: their αᵀⱽ / 2, β / 2, γ and αᴱ.
+        nonnegative: keep x ≥ 0.
+        psf: the PSF to start from; the measured one unless given.
+        uncertainty: ``(σ, w)`` adds ½σ² Σ log(|K|² + w |∇|²) over the frequencies. That is not in the
+            paper: it is what integrating x out adds under noise σ and the prior ½w‖∇x‖², and it offsets
+            the functional's preference for no blur.
+
+    Attributes:
+        window: the place of the PSF on the grid, with its centre at ``grid // 2``.
+    """
+
+    def __init__(
+        self,
+        seen: Observation,
+        *,
+        weight: Scalar,
+        psf_weight: Scalar,
+        fidelity: Scalar,
+        ridge: Scalar = 0.0,
+        nonnegative: bool = True,
+        psf: Tensor | None = None,
+        uncertainty: tuple[Scalar, Scalar] | None = None,
+    ) -> None:
+        if not isinstance(seen.data, GaussianData):
+            raise ValueError("a semi-blind problem needs Gaussian noise")
+        self.data, self.domain, self.uncertainty = seen.data, seen.domain, uncertainty
+        self.image = seen.problem(
+            seen.total_variation(weight), Tikhonov(ridge), constraint=NonNegative() if nonnegative else None
+        )
+        self.initial = self.image.initial
+        self.window = Domain.around(seen.psf.shape[2:], self.domain.grid)
+        self.simplex = Simplex(spatial_axes(seen.psf))
+        start = self.simplex.project(seen.psf if psf is None else psf)
+        self.psf = self.window.embed(start).expand(len(self.initial), *(-1,) * (start.ndim - 1))
+        self.measurement = GaussianData(Identity(), self.window.embed(seen.psf), weight=fidelity)
+        self.psf_prior = TotalVariation(psf_weight)
+
+    def energy(self, x: Tensor, psf: Tensor) -> Tensor:
+        """The energy of each batch item, ``(B,)``, at x ``(B, C, *grid)`` and a PSF ``(B, C or 1, *size)``."""
+        k = self.window.embed(psf)
+        parts = [self.data.value(Convolution(psf, self.domain.grid)(x))]
+        parts += [term.value(term.operator(x)) for term in self.image.terms[1:]]
+        parts += [term.value(term.operator(k)) for term in (self.measurement, self.psf_prior)]
+        if self.uncertainty is not None:
+            logs = self._precision(transfer(psf, self.domain.grid)).log()
+            # The half spectrum holds most frequencies for their mirror images too.
+            mirrored = logs[..., 1 : (self.domain.grid[-1] + 1) // 2]
+            whole = logs.sum(spatial_axes(x), True) + mirrored.sum(spatial_axes(x), True)
+            variance = like(self.uncertainty[0], x).square()
+            parts.append(
+                (0.5 * variance * whole).expand(-1, *x.shape[1:2], *whole.shape[2:]).sum(item_axes(x))
+            )
+        return total(parts)
+
+    def image_variance(self, response: Tensor) -> Tensor:
+        """What the doubt about x adds to its power |X|², given the PSF's transfer function."""
+        if self.uncertainty is None:
+            return like(0.0, self.initial)
+        variance = like(self.uncertainty[0], self.initial).square()
+        return math.prod(self.domain.grid) * variance / self._precision(response)
+
+    def project_psf(self, k: Tensor) -> Tensor:
+        """The nearest PSF ``(B, C or 1, *size)`` to ``k`` on the grid."""
+        return self.simplex.project(self.window.crop(k))
+
+    def _precision(self, response: Tensor) -> Tensor:
+        assert self.uncertainty is not None
+        return power(response) + self.uncertainty[1] * Gradient().gram(self.initial) + 1e-12

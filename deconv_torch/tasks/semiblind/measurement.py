@@ -1,0 +1,103 @@
+"""What a noisy PSF says on its own: its noise, where its light is, its scale, and how smooth it is."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...core import Problem
+from ...operators import Domain, Gradient, Identity
+from ...operators.base import dot, peak, spatial_axes
+from ...operators.fourier import multiply
+from ...solvers import ADMM
+from ...terms import GaussianData, Simplex, TotalVariation
+from ..statistics import noise_level
+
+# TV weights to try, in units of the noise.
+_SMOOTHINGS = (0.01, 0.05, 0.1, 0.2, 0.35, 0.6, 1.0)
+# Light is what stands this many deviations above the smoothed noise, and what adjoins that above the second.
+_CERTAIN, _LIKELY = 5.0, 1.5
+
+
+class Measurement(NamedTuple):
+    """A measured PSF, in units in which the true one sums to 1.
+
+    Attributes:
+        psf: ``(1, 1, *size)``, cropped about its centre to the light; still noisy.
+        flux: the unit, in those that the PSF came in.
+        noise: the standard deviation of each entry.
+        smoothing: the TV weight that denoises it best.
+        denoised: the result of that, on the simplex.
+    """
+
+    psf: Tensor
+    flux: float
+    noise: float
+    smoothing: float
+    denoised: Tensor
+
+
+def measure(psf: Tensor, noise_level: float | None) -> Measurement:
+    """Study one PSF ``(1, 1, *size)`` in any units. Its noise, in the same, is estimated unless given."""
+    unit = float(psf.detach().max())
+    if unit <= 0:
+        raise ValueError("the PSF has no positive value")
+    psf = psf / unit
+    with torch.no_grad():
+        noise = max(float(_noise(psf)) if noise_level is None else noise_level / unit, 1e-4)
+        lit = _light(psf, noise)
+    # The sum of all entries carries the noise of all, which can rival the PSF's own sum.
+    flux = (psf * lit).sum()
+    psf, noise = _window(lit).crop(psf) / flux, noise / flux.item()
+    return Measurement(psf, unit * flux.item(), noise, *_denoise(psf.detach(), noise))
+
+
+def _noise(psf: Tensor) -> Tensor:
+    """Second differences take a thin PSF for noise; negative entries do not, but clipping removes them."""
+    rough, negative = noise_level(psf), psf.clamp_max(0)
+    count = (negative < 0).sum()
+    return rough if count < 8 else rough.minimum(1.2 * (negative.square().sum() / count).sqrt())
+
+
+def _light(psf: Tensor, noise: float) -> Tensor:
+    """True where the PSF stands out from its noise, and one pixel around."""
+    gain = torch.exp(-Gradient().gram(psf))
+    smooth, spread = multiply(psf, gain), noise * gain.square().mean().sqrt()
+    likely = smooth > _LIKELY * spread
+    lit = (smooth > (_CERTAIN * spread).maximum(0.003 * peak(smooth))) | (smooth == peak(smooth))
+    for _ in range(4):
+        lit = lit | (_grown(lit) & likely)
+    lit = _grown(lit)
+    return lit if (psf * lit).sum() > 0 else psf > 0
+
+
+def _grown(region: Tensor) -> Tensor:
+    for axis in spatial_axes(region):
+        region = region | region.roll(1, axis) | region.roll(-1, axis)
+    return region
+
+
+def _window(lit: Tensor) -> Domain:
+    """The least box about the centre that holds all the light."""
+    shape = lit.shape[2:]
+    offsets = lit[0, 0].nonzero().cpu() - torch.tensor(shape) // 2
+    reaches = offsets.abs().amax(0).tolist()
+    return Domain.around([min(2 * reach + 1, n) for reach, n in zip(reaches, shape, strict=True)], shape)
+
+
+def _denoise(psf: Tensor, noise: float) -> tuple[float, Tensor]:
+    """TV denoising on the simplex, at the weight of least risk by Stein's estimate with a random probe."""
+    probe = torch.randn(psf.shape, generator=torch.Generator().manual_seed(0)).sign().to(psf)
+    weights = noise * psf.new_tensor(_SMOOTHINGS).view(-1, *(1,) * (psf.ndim - 1))
+
+    def solve(measured: Tensor) -> Tensor:
+        measured = measured.expand(len(weights), *psf.shape[1:])
+        terms = [GaussianData(Identity(), measured), TotalVariation(weights)]
+        problem = Problem(terms, measured, constraint=Simplex(spatial_axes(psf)))
+        x: Tensor = ADMM(penalty=1.0)(problem, iterations=30, compile=False).x
+        return x
+
+    denoised, step = solve(psf), 0.3 * noise
+    freedom = dot(solve(psf + step * probe) - denoised, probe) / step
+    best = int((dot(denoised - psf, denoised - psf) + 2 * noise**2 * freedom).argmin())
+    return noise * _SMOOTHINGS[best], denoised[best : best + 1]

@@ -1,0 +1,39 @@
+"""The command line of the benchmarks."""
+
+import argparse
+
+import torch
+
+from . import gradients, likelihood, scaling, total_variation
+from .timing import Bench
+
+ROWS = {
+    "tv": total_variation.beside_deepinv,
+    "floor": total_variation.beside_ffts,
+    "richardson-lucy": likelihood.beside_peers,
+    "training": gradients.beside_deepinv,
+    "prida": total_variation.prida_beside_ffts,
+    "modes": gradients.modes,
+    "sizes": scaling.sizes,
+}
+LONG = {"large": scaling.large, "photograph": scaling.photograph}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
+    rows = f"of {', '.join(ROWS)} (the default) and, minutes each, {', '.join(LONG)}"
+    parser.add_argument("rows", nargs="*", metavar="ROW", help=rows)
+    parser.add_argument("--device", default="cpu", type=torch.device)
+    parser.add_argument("--rounds", default=7, type=int, help="interleaved repeats behind each median")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.rows) - {*ROWS, *LONG}:
+        parser.error(f"no such row: {', '.join(sorted(unknown))}")
+    print(
+        f"torch {torch.__version__}, {arguments.device}, {torch.get_num_threads()} threads"
+    )
+    for row in arguments.rows or ROWS:
+        print(f"\n{row}", flush=True)
+        (ROWS | LONG)[row](Bench(arguments.device, arguments.rounds))
+
+
+main()
