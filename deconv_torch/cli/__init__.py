@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import typer
 
 from .. import __version__
-from . import blind, calibrate, demo, messages, multiframe, parametric, psf, restore, run, semiblind
+from . import blind, calibrate, demo, doctor, messages, multiframe, parametric, psf, restore, run, semiblind
 from .options import with_option_groups
 
 __all__ = ["main"]
@@ -23,6 +23,7 @@ _COMMANDS = (
     multiframe.multiframe,
     demo.demo,
     run.run,
+    doctor.doctor,
 )
 
 

@@ -1,0 +1,84 @@
+"""Checking a device: the same work in float32 there and in float64 on the CPU."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import datasets, solvers
+from ..core import BlindProblem, Observation, Solver
+from ..nn import TVDeconvolution
+from ..operators.convolution import convolve
+from ..psf import shake
+from ..terms import NonNegative
+from .known_psf import deconvolve
+
+Check = Callable[[Tensor, Tensor], Tensor]
+
+_ITERATIONS, _TOLERANCE = 10, 2e-3
+
+
+class Finding(NamedTuple):
+    """A check's relative error and time, and what is wrong, if anything."""
+
+    name: str
+    error: float
+    seconds: float
+    fault: str
+
+
+def _solve(solver: Solver[Any, Any], image: Tensor, psf: Tensor) -> Tensor:
+    counts = isinstance(solver, solvers.RichardsonLucy)
+    seen = Observation(image, psf, noise="poisson" if counts else "gaussian")
+    prior = seen.total_variation(1e-3, smoothing=0.0 if isinstance(solver, solvers.ADMM) else 0.02)
+    problem: Any = seen.problem(constraint=NonNegative()) if counts else seen.problem(prior)
+    if isinstance(solver, solvers.Wiener | solvers.ConjugateGradient):
+        problem = seen.problem(seen.tikhonov(1e-2, gradient=True))
+    elif isinstance(solver, solvers.PRIDA | solvers.Alternating):
+        problem = BlindProblem(seen, prior)
+    result: Tensor = solver(problem, iterations=_ITERATIONS, compile=False).image
+    return result
+
+
+def _gradient(image: Tensor, psf: Tensor) -> Tensor:
+    layer, psf = (
+        TVDeconvolution(iterations=_ITERATIONS, smoothing=0.02).to(image),
+        psf.clone().requires_grad_(),
+    )
+    with torch.enable_grad():
+        return torch.autograd.grad((layer(image, psf) - image).square().sum(), psf)[0]
+
+
+def _checks() -> dict[str, Check]:
+    kinds = ["ADMM", "PrimalDual", "ForwardBackward", "RichardsonLucy", "Wiener", "ConjugateGradient"]
+    return {
+        "FFT convolution": partial(convolve, boundary="reflect"),
+        **{kind: partial(_solve, getattr(solvers, kind)()) for kind in (*kinds, "PRIDA", "Alternating")},
+        "learned model": lambda image, psf: torch.as_tensor(deconvolve(image, psf, method="learned").image),
+        "gradient in the PSF": _gradient,
+    }
+
+
+def examine(device: torch.device) -> Iterator[Finding]:
+    """Run every check. One that raises is reported and stops no other."""
+    sharp = torch.from_numpy(datasets.load(datasets.photographs()["camera"], size=256))[None].double()
+    psf = shake(15, seed=0)[None, None].double()
+    noise = torch.randn(sharp.shape, dtype=sharp.dtype, generator=torch.Generator().manual_seed(0))
+    image = convolve(sharp, psf, "reflect") + 0.01 * noise + 0.05
+    for name, check in _checks().items():
+        try:
+            with torch.no_grad():
+                expected, inputs = check(image, psf), [x.to(device, torch.float32) for x in (image, psf)]
+                check(*inputs)  # the first call makes the FFT plans
+                start = time.perf_counter()
+                found = check(*inputs).cpu()
+                seconds = time.perf_counter() - start
+        except (RuntimeError, ValueError, TypeError) as failure:
+            yield Finding(name, math.nan, math.nan, str(failure).partition("\n")[0])
+            continue
+        error = float((found - expected).norm() / expected.norm())
+        yield Finding(name, error, seconds, "" if error <= _TOLERANCE else "differs from the CPU")
