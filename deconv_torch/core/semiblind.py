@@ -21,7 +21,7 @@ class SemiBlindProblem:
     The PSF k is non-negative with sum 1. Under a circular boundary without a mask, x has the flux of y.
 
     Args:
-        seen: y under Gaussian noise, with the measured PSF ``(B or 1, C or 1, *size)``, which may be negative.
+        seen: y under Gaussian noise, with the measured PSF ``(B or 1, C or 1, *size)``, negative or not.
         weight, psf_weight, fidelity, ridge: their αᵀⱽ / 2, β / 2, γ and αᴱ.
         nonnegative: keep x ≥ 0.
         psf: the PSF to start from; the measured one unless given.
@@ -60,7 +60,7 @@ class SemiBlindProblem:
         self.psf_prior = TotalVariation(psf_weight)
 
     def energy(self, x: Tensor, psf: Tensor) -> Tensor:
-        """The energy of each batch item, ``(B,)``, at x ``(B, C, *grid)`` and a PSF ``(B, C or 1, *size)``."""
+        """Each batch item's energy, ``(B,)``, at x ``(B, C, *grid)`` and a PSF ``(B, C or 1, *size)``."""
         k = self.window.embed(psf)
         parts = [self.data.value(Convolution(psf, self.domain.grid)(x))]
         parts += [term.value(term.operator(x)) for term in self.image.terms[1:]]

@@ -44,3 +44,15 @@ def capture(sharp: Tensor, psf: Tensor, *, noise_level: float, seed: int) -> Sce
     blurred = torch.as_tensor(blur(sharp, psf, boundary="valid"))
     noise = torch.randn(blurred.shape, generator=torch.Generator().manual_seed(seed)).to(blurred)
     return Scene(blurred + noise_level * noise, Domain(blurred.shape[2:], psf.shape).crop(sharp), psf)
+
+
+def with_noise(x: Tensor, share: float, *, seed: int) -> Tensor:
+    """``x`` plus white Gaussian noise whose norm is ``share`` of its own."""
+    noise = torch.randn(x.shape, generator=torch.Generator().manual_seed(seed)).to(x)
+    scaled: Tensor = noise * (share * x.norm() / noise.norm())
+    return x + scaled
+
+
+def relative_error(estimate: Tensor, truth: Tensor) -> float:
+    """‖estimate − truth‖ / ‖truth‖."""
+    return float((estimate - truth).norm() / truth.norm())

@@ -19,7 +19,7 @@ _PSF_PENALTY = 10.0
 
 
 class _Split(NamedTuple):
-    """An auxiliary variable z = operator(x). ``excess`` is v − prox(v), and may keep a field between steps."""
+    """A variable z = operator(x). ``excess`` is v − prox(v), and may keep a field between steps."""
 
     operator: Operator
     penalty: Tensor

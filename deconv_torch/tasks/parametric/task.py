@@ -55,8 +55,8 @@ def deconvolve_parametric(
     - ``"likelihood"``: that of the image's spectrum, if the scene's is a power law. It needs no solve.
     - ``"gcv"``: the generalised cross-validation of x(p) with TV as its prior, from the likelihood's estimate.
     - ``"residual"``: ‖psf(p) ∗ x(p) − y‖², as in "Constrained numerical optimization methods for blind
-      deconvolution". It falls towards no blur, so its answer is decided by the
-      start and the stopping rule.
+      deconvolution". It falls towards no blur, so the start and the stopping
+      rule decide its answer.
 
     ``"auto"`` takes GCV for an object on black, where x ≥ 0 says much, and otherwise the likelihood. The
     PSF carries no gradient.

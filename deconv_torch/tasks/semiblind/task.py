@@ -72,7 +72,7 @@ def deconvolve_semiblind(
         boundary, mask, channel_axis, device, progress: as for ``deconvolve``.
 
     Returns:
-        A ``Result`` whose ``psf`` has the size of ``psf_guess``, after the axes of the images that have their own.
+        A ``Result`` whose ``psf`` has the size of ``psf_guess``, for each image that has its own.
     """
     choose("method", method, ("auto", "seb-a", "cseb-a"))
     choose("boundary", boundary, BOUNDARIES)
