@@ -94,6 +94,8 @@ class Domain:
         """Project ``x`` orthogonally onto the grids whose margin obeys the boundary."""
         if not self.tied:
             return x
+        if self.boundary == "zero":
+            return self.embed(self.crop(x))
         return self.extend(self.fold(x) / self.fold(x.new_ones(1, 1, *self.grid)))
 
     def observed(self, like: Tensor, mask: Tensor | None = None) -> Tensor | None:

@@ -1,6 +1,8 @@
 """Real FFTs over the spatial axes of ``(B, C, *grid)`` tensors."""
 
+import math
 from collections.abc import Sequence
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -24,10 +26,28 @@ def fast_length(n: int) -> int:
         n += 2
 
 
+class _RealFFT(torch.autograd.Function):
+    """``rfftn`` whose backward pass is a real inverse. Torch's own is a full complex one, thrice as slow."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor) -> Tensor:
+        ctx.grid = x.shape[2:]
+        return rfft(x)
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> Tensor:
+        # The inverse counts a column twice if its mirror image is not stored.
+        twice = 2 * torch.arange(cotangent.shape[-1], device=cotangent.device) % ctx.grid[-1] != 0
+        shares = math.prod(ctx.grid) / (1 + twice).to(cotangent.dtype)
+        return irfft(cotangent * shares, ctx.grid)
+
+
 def rfft(x: Tensor) -> Tensor:
     """The half spectrum of ``x``."""
-    spectrum: Tensor = torch.fft.rfftn(x, dim=spatial_axes(x))
-    return spectrum
+    # A cotangent need not be Hermitian, and only the CPU's inverse is known to accept that.
+    if x.is_cpu and x.requires_grad and torch.is_grad_enabled():
+        return cast(Tensor, _RealFFT.apply(x))
+    return cast(Tensor, torch.fft.rfftn(x, dim=spatial_axes(x)))
 
 
 def irfft(spectrum: Tensor, grid: Sequence[int]) -> Tensor:
@@ -62,8 +82,9 @@ def transfer(psf: Tensor, grid: Sequence[int]) -> Tensor:
 
 def taps(spectrum: Tensor, grid: Sequence[int], size: Sequence[int]) -> Tensor:
     """The ``size`` samples around the origin of the filter with this spectrum; undoes ``transfer``."""
-    kernel = irfft(spectrum, grid)
+    kernel = spectrum  # an axis at a time, so that rows which are dropped are not transformed further
     for axis, n, k in zip(spatial_axes(kernel), grid, size, strict=True):
+        kernel = (torch.fft.irfft if axis == kernel.ndim - 1 else torch.fft.ifft)(kernel, n, axis)
         kernel = kernel.index_select(axis, (torch.arange(k, device=kernel.device) - k // 2) % n)
     return kernel
 

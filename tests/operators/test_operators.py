@@ -4,7 +4,7 @@ import torch
 from scipy import ndimage, signal
 
 from deconv_torch.operators import Blur, Convolution, Domain, FilterBank, Gradient, Identity
-from deconv_torch.operators.fourier import fast_length, multiply
+from deconv_torch.operators.fourier import fast_length, multiply, rfft
 
 SHAPES = [
     ((45, 45), (5, 5)),
@@ -86,3 +86,9 @@ def test_tie_is_an_orthogonal_projection(boundary):
 
 def test_fast_lengths_are_even_and_smooth():
     assert [fast_length(n) for n in (1, 2, 3, 11, 129, 257, 530)] == [1, 2, 4, 12, 140, 270, 540]
+
+
+@pytest.mark.parametrize("shape", [(4, 6), (5, 3), (3, 1), (2, 3, 4)])
+def test_the_real_ffts_own_backward_pass_is_exact_to_second_order(shape):
+    x = random(1, 1, *shape).requires_grad_()
+    assert torch.autograd.gradcheck(rfft, x) and torch.autograd.gradgradcheck(rfft, x)
