@@ -106,7 +106,8 @@ def _generate(shape: tuple[int, int], generator: torch.Generator) -> tuple[Tenso
     horizon = uniform(0.45, 0.7)
     labels = (y > horizon + uniform(-0.2, 0.2) * (x - 0.5)).long()
     colours = torch.tensor(_COLOURS)[:, :, None, None]
-    image = torch.where(labels == 0, *(colours[:2] + 0.08 * normal(2, 3, 1, 1)))
+    sky, ground = colours[:2] + 0.08 * normal(2, 3, 1, 1)
+    image = torch.where(labels == 0, sky, ground)
     for _ in range(3):
         beside = (x - uniform(0, 1)).abs() > uniform(0.04, 0.18)
         building = ~beside & (y > uniform(0.05, 0.4)) & (y < horizon + uniform(0.05, 0.2))

@@ -38,8 +38,8 @@ class SmallCNN(nn.Sequential):
 class GlobalModel(nn.Module):
     """The TV layer, whose weight is the paper's scale, and a trainable ``gain`` on its probabilities.
 
-    Loss (25) takes probabilities for logits. With no gain it can fall only by making them 0 or 1, so
-    training inflates the scores until the layer has little effect.
+    Loss (25) takes probabilities for logits. With no gain it rewards making them 0 or 1, which a network
+    can do by inflating its scores until the boundary term has little effect.
     """
 
     def __init__(self, segmentation: TVSegmentation, gain: float | None) -> None:
