@@ -13,7 +13,8 @@ from ...bilevel.quasi_newton import quasi_newton
 from ...operators import Gradient
 from ...operators.base import total
 from ...operators.fourier import power, rfft, transfer
-from ...psf import gaussian, normalize
+from ...psf import gaussian
+from ...psf.resampling import pruned
 from ..progress import Report
 from ..registration import nudged, taper
 from ..statistics import average, describe, noise_level
@@ -23,7 +24,10 @@ from ..statistics import average, describe, noise_level
 _FALL = 1.3
 _MOST_PIXELS, _SIDES = 2**21, (256, 512)
 # The weights of Σ|∇√psf|² and of ‖√psf − √start‖² for a free-form PSF, in units of the log-likelihood.
-_ROUGHNESS, _ANCHOR = 30.0, 1500.0
+_ROUGHNESS, _ANCHOR = 10.0, 1500.0
+# Free PSFs would soak up the scene's own softness as a halo. Assuming a scene weaker by e^this, and dropping
+# what is far below the peak, errs toward sharp PSFs instead, which is the harmless side.
+_CAUTION, _FAINT = 1.0, 0.1
 
 
 class Spectra:
@@ -109,6 +113,7 @@ def fit_free_form(score: Spectra, start: Tensor, *, iterations: int, report: Rep
 
     A pull toward the start keeps noise out of their background, and fixes the blur and shift that they share.
     """
+    score.level = score.level.detach() + _CAUTION
     anchor = start.relu().sqrt()
     root = (start.relu() + 0.02 / start[0].numel()).sqrt().requires_grad_()
 
@@ -118,7 +123,7 @@ def fit_free_form(score: Spectra, start: Tensor, *, iterations: int, report: Rep
         return score(unit.square()) + _ROUGHNESS * roughness + _ANCHOR * (unit - anchor).square().sum()
 
     descent = quasi_newton(objective, [root], iterations=iterations, tolerance=1e-5, progress=report)
-    return descent._replace(parameters=normalize(root.detach().square(), 2))
+    return descent._replace(parameters=pruned(root.detach().square(), _FAINT))
 
 
 def _busiest(frames: Tensor) -> Tensor:

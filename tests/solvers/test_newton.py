@@ -1,0 +1,59 @@
+import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+
+import deconv_torch as dt
+from deconv_torch.core import Observation
+from deconv_torch.core.state import norms
+from deconv_torch.solvers import ADMM, SemismoothNewton
+from tests.scenes import photograph, relative_error, small_inputs
+
+
+def smoothed(image, psf, weight, boundary="zero", smoothing=0.1):
+    seen = Observation(image, psf, boundary=boundary)
+    return seen.problem(seen.total_variation(weight, smoothing=smoothing), seen.tikhonov(1e-3, gradient=True))
+
+
+@pytest.mark.parametrize("boundary", ["zero", "circular", "reflect", "unknown"])
+def test_newton_finds_the_minimiser_of_admm(boundary):
+    problem = smoothed(*small_inputs((2, 1, 5, 6)), boundary)
+    solution = SemismoothNewton()(problem, tolerance=1e-12)
+    assert solution.status is dt.Status.CONVERGED and solution.iterations <= 20
+    assert relative_error(solution.image, ADMM()(problem, iterations=500).image) < 1e-5
+
+
+def test_convergence_is_superlinear():
+    psf = dt.psf.gaussian(1.0, size=5).double()[None, None]
+    image = dt.blur(torch.from_numpy(photograph(size=24)).double()[None, None], psf, boundary="zero")
+    problem = smoothed(image + 0.02 * torch.randn_like(image), psf, 0.01, smoothing=0.01)
+    solver = SemismoothNewton(residual=0.0)
+    plan = solver.prepare(problem)
+    state, residuals = solver.start(plan), [1.0]
+    while residuals[-1] > 1e-10 and len(residuals) < 25:
+        state = solver.step(plan, state)
+        residuals.append(float(norms(problem.gradient(state.x))))
+    rates = [after / before for before, after in zip(residuals[-4:], residuals[-3:], strict=False)]
+    assert residuals[-1] <= 1e-10 and rates[0] > rates[1] and rates[-1] < 0.01
+
+
+@pytest.mark.parametrize("gradient", ["implicit", pytest.param("unrolled", marks=pytest.mark.slow)])
+def test_gradients_agree_with_unrolled_admm(gradient):
+    def gradients(solver, **options):
+        inputs = [x.requires_grad_() for x in small_inputs()]
+        return torch.autograd.grad(solver(smoothed(*inputs), **options).image.square().sum(), inputs)
+
+    found = gradients(SemismoothNewton(), iterations=12, gradient=gradient)
+    for ours, theirs in zip(found, gradients(ADMM(), iterations=200), strict=True):
+        assert relative_error(ours, theirs) < 1e-4
+
+
+def test_a_step_needs_no_stray_tensor_or_sync():
+    shapes = [x.shape for x in small_inputs()]
+    with FakeTensorMode():
+        problem = smoothed(*(torch.rand(shape, device="cuda") for shape in shapes), "circular")
+        assert SemismoothNewton(steps=1)(problem, iterations=1).image.device.type == "cuda"
+
+
+def test_plain_tv_is_refused():
+    with pytest.raises(ValueError, match="with smoothing"):
+        SemismoothNewton()(smoothed(*small_inputs(), smoothing=0.0))
