@@ -40,7 +40,7 @@ from .configuration import (
     refuse_targets,
 )
 
-_PATHS = ("data.root", "data.blurred")
+_PATHS = ("data.root", "data.blurred", "network.weights")
 
 
 @dataclass(frozen=True)

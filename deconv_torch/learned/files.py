@@ -56,7 +56,7 @@ def shipped_model(device: torch.device) -> Model:
         return load_model(device=device)
 
 
-def fill(model: Model, tensors: Mapping[str, Tensor], source: Path) -> None:
+def fill(model: torch.nn.Module, tensors: Mapping[str, Tensor], source: Path) -> None:
     """Put ``tensors`` into ``model``, if they are finite and exactly its own."""
     ours, theirs = ({(k, v.shape) for k, v in state.items()} for state in (model.state_dict(), tensors))
     if ours != theirs:

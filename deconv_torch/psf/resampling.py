@@ -63,11 +63,12 @@ def pruned(psf: Tensor, share: Tensor | float, least_mass: float = 0.03) -> Tens
 
 def island_mass(psf: Tensor, land: Tensor) -> Tensor:
     """At each pixel of ``land``, the PSF's sum over the connected part of ``land`` that it belongs to."""
-    # Each island takes the index of its last pixel. Following the labels makes that quick on long trails.
-    values = psf.flatten(1)
-    labels = torch.arange(values.shape[1], dtype=psf.dtype, device=psf.device).view(psf.shape[2:]) * land
-    for _ in range(8):
-        islands = (max_pool2d(labels, 3, 1, 1) * land).flatten(1).long()
-        islands = islands.gather(1, islands.gather(1, islands))
-        labels = islands.view(psf.shape).to(psf.dtype) * land
-    return torch.zeros_like(values).scatter_add(1, islands, values).gather(1, islands).view(psf.shape)
+    # Each pixel points at a later one of its island. A round joins touching trees, then shortens paths.
+    values, wet = psf.flatten(1), ~land.flatten(1)
+    roots = torch.arange(values.shape[1], device=psf.device).expand_as(values)
+    for _ in range(5):
+        near = max_pool2d(roots.view(psf.shape).to(psf.dtype) * land, 3, 1, 1).flatten(1).long()
+        roots = roots.scatter_reduce(1, roots, near.masked_fill(wet, 0), "amax")
+        for _ in range(4):
+            roots = roots.gather(1, roots)
+    return torch.zeros_like(values).scatter_add(1, roots, values).gather(1, roots).view(psf.shape)

@@ -139,8 +139,9 @@ def test_the_likelihood_prefers_the_true_psf_to_no_blur_and_to_its_mirror_image(
     )
 
 
-def test_islands_match_scipys_labels():
-    psf = torch.rand(1, 1, 25, 25) * (torch.rand(25, 25) < 0.3)
+@pytest.mark.parametrize("seed", range(4))
+def test_islands_match_scipys_labels(seed):
+    psf = torch.rand(1, 1, 75, 75) * ((torch.rand(75, 75) < 0.2) | (dt.psf.shake(75, seed=seed) > 1e-4))
     labels = ndimage.label(psf[0, 0] > 0, np.ones((3, 3)))[0]
     expected = np.bincount(labels.ravel(), psf.flatten())[labels]
     np.testing.assert_allclose(island_mass(psf, psf > 0)[0, 0][labels > 0], expected[labels > 0], rtol=1e-5)

@@ -125,7 +125,7 @@ class Network:
             # A last layer for other labels is replaced by the fresh one.
             last = {key: x for key, x in network.state_dict().items() if key.startswith("classifier.4.")}
             given |= {key: x for key, x in last.items() if key in given and given[key].shape != x.shape}
-            fill(network, given, path)  # type: ignore[arg-type, unused-ignore]
+            fill(network, given, path)
         return network
 
 
