@@ -72,7 +72,7 @@ class VariableProjection:
             return central_differences(reduced.residuals, parameters)
         problem, x = self.solve(parameters[None])
         axes = torch.eye(len(parameters), dtype=parameters.dtype, device=parameters.device)
-        _, slopes = torch.autograd.functional.jvp(self.model, parameters.expand_as(axes).clone(), axes)  # type: ignore[no-untyped-call]
+        _, slopes = torch.autograd.functional.jvp(self.model, parameters.expand_as(axes).clone(), axes)
         blur, moved = problem.terms[0].operator, Convolution(slopes, problem.domain.grid)
         observed = problem.domain.observed(x, self.mask)
         observed = like(1.0, x) if observed is None else observed

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from .. import datasets
 from ..bilevel import GaussNewton, ImplicitFiltering, VariableProjection
+from ..bilevel.gauss_newton import Batched
 from ..operators.convolution import convolve
 from ..psf import correlated, gaussian
 from ..tasks import deconvolve_parametric
@@ -159,7 +160,7 @@ def _one_parameter(config: Config, sharp: Tensor, report: Report | None) -> tupl
         return replace(reduced, weight=sharp.new_tensor(weight).view(-1, 1, 1, 1)).residuals(vectors)
 
     fine = partial(at_best, replace(bound, iterations=config.fine_iterations), 200)
-    residuals = {
+    residuals: dict[str, Batched] = {
         "5.5: weighted GCV": free.residuals,
         "5.6: λopt": partial(at_best, free, 1),
         "5.7: the true image": lambda width: convolve(sharp, model(width), "circular") - image,

@@ -15,7 +15,9 @@ from ..terms.base import Scalar, like
 from .settings import Setting, penalties
 
 # The PSF's penalty, as a multiple of the data term's curvature in the PSF at middle frequencies.
-_PSF_PENALTY = 10.0
+_PSF_PENALTY = 40.0
+# The image's, as a multiple of that for a known PSF. With less, the image and the PSF chase each other.
+_IMAGE_PENALTY = 4.0
 
 
 class _Split(NamedTuple):
@@ -81,20 +83,20 @@ class CSeBA(Solver[_Plan, SemiBlindState]):
         super().__init__()
         self.penalty, self.psf_penalty = Setting("penalty", penalty), Setting("psf_penalty", psf_penalty)
 
-    def penalties(self, problem: SemiBlindProblem) -> tuple[Tensor, Tensor, Tensor]:
+    def _penalties(self, problem: SemiBlindProblem) -> tuple[Tensor, Tensor, Tensor]:
         """The penalties of the image, of the PSF and of k ∗ x, each ``(B or 1, 1, ...)``."""
         x = problem.initial
-        data, image = penalties(problem.image.terms[:2], problem.image.scale, self.penalty.value(x))
+        data, known = penalties(problem.image.terms[:2], problem.image.scale)
         data = data if problem.data.masked else torch.ones_like(data)
-        psf = self.psf_penalty.value(x)
+        image, psf = self.penalty.value(x), self.psf_penalty.value(x)
         if psf is None:
             edges = total(dot(c, c) for c in Gradient()(x))
             psf = _PSF_PENALTY * data * edges + like(problem.measurement.weight, x)
-        return image, psf, data
+        return _IMAGE_PENALTY * known if image is None else image, psf, data
 
     def prepare(self, problem: SemiBlindProblem) -> _Plan:
         x, (_, prior, ridge) = problem.initial, problem.image.terms
-        penalty, psf_penalty, data_penalty = self.penalties(problem)
+        penalty, psf_penalty, data_penalty = self._penalties(problem)
         image = [self._split(prior, penalty, x)]
         if problem.image.restricted:
             image.append(_feasible(problem.image.project, penalty))

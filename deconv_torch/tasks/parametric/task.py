@@ -53,7 +53,7 @@ def deconvolve_parametric(
     With x(p) the minimiser of ½‖psf(p) ∗ x − y‖² + ½ weight · ‖x‖² over x ≥ 0, the criteria are:
 
     - ``"likelihood"``: that of the image's spectrum, if the scene's is a power law. It needs no solve.
-    - ``"gcv"``: the generalised cross-validation of x(p) with TV as its prior, from the likelihood's estimate.
+    - ``"gcv"``: the generalised cross-validation of x(p) under a TV prior, from the likelihood's estimate.
     - ``"residual"``: ‖psf(p) ∗ x(p) − y‖², as in "Constrained numerical optimization methods for blind
       deconvolution". It falls towards no blur, so the start and the stopping
       rule decide its answer.
@@ -129,7 +129,9 @@ def deconvolve_parametric(
         image, mask = y[item], None if valid is None else valid[item]
         dark = nonnegative is not False and is_dark(image, mask)
         found = estimate(image, mask, dark, stage(report, 0, 0.8))
-        if _reaches_edge(torch.as_tensor(found.psf)):
+        if image.min() == image.max():
+            warn("the image is constant, so the PSF that was found means nothing")
+        elif _reaches_edge(torch.as_tensor(found.psf)):
             warn("the PSF reaches the edge of its window: raise `psf_size`, or try another model")
         options: dict[str, Any] = {"boundary": boundary, "mask": mask, "nonnegative": nonnegative or dark}
         final = deconvolve(

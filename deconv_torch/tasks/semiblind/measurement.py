@@ -67,8 +67,17 @@ def _light(psf: Tensor, noise: float) -> Tensor:
     lit = (smooth > (_CERTAIN * spread).maximum(0.003 * peak(smooth))) | (smooth == peak(smooth))
     for _ in range(4):
         lit = lit | (_grown(lit) & likely)
-    lit = _grown(lit)
+    lit = _without_specks(_grown(lit), psf)
     return lit if (psf * lit).sum() > 0 else psf > 0
+
+
+def _without_specks(lit: Tensor, psf: Tensor) -> Tensor:
+    """Drop islands with a trace of the light, such as hot pixels, which would stretch the window."""
+    from skimage.measure import label
+
+    regions = torch.as_tensor(label(lit[0, 0].cpu().numpy()))  # type: ignore[no-untyped-call]
+    flux = regions.flatten().bincount(weights=(psf * lit).flatten().cpu())
+    return lit & (flux > 0.02 * flux.max())[regions].to(lit.device)
 
 
 def _grown(region: Tensor) -> Tensor:

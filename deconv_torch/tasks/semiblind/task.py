@@ -23,7 +23,7 @@ from ..statistics import describe, is_dark, is_signed, noise_level
 from .measurement import Measurement, measure
 
 # The fidelity, over the ratio of the two noise variances. At that ratio the functional prefers no blur.
-_FIDELITY, _FIDELITY_WITH_UNCERTAINTY = 30.0, 6.0
+_FIDELITY, _FIDELITY_WITH_UNCERTAINTY = 60.0, 10.0
 # TV leaves less doubt about the image than the Wiener filter does; it acts as this multiple of its weight.
 _CERTAINTY = 20.0
 # The side of the part of a large image from which "auto" finds the PSF.
