@@ -75,7 +75,7 @@ def _without_specks(lit: Tensor, psf: Tensor) -> Tensor:
     """Drop islands with a trace of the light, such as hot pixels, which would stretch the window."""
     from skimage.measure import label
 
-    regions = torch.as_tensor(label(lit[0, 0].cpu().numpy()))  # type: ignore[no-untyped-call]
+    regions = torch.as_tensor(label(lit[0, 0].cpu().numpy()))
     flux = regions.flatten().bincount(weights=(psf * lit).flatten().cpu())
     return lit & (flux > 0.02 * flux.max())[regions].to(lit.device)
 
