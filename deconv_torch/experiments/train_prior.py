@@ -73,7 +73,7 @@ def run(config: Config, report: Report | None) -> Findings:
         results = {
             "blurred": [example.blurred for example in held_out],
             "tv": [torch.as_tensor(deconvolve(e.blurred, e.psf, method="tv").image) for e in held_out],
-            "trained": [Restorer(model)(example) for example in held_out],
+            "trained": [Restorer(model).eval()(example) for example in held_out],
         }
     scores = {
         name: torch.cat([psnr(x, e.sharp) for x, e in zip(images, held_out, strict=True)]).mean().item()

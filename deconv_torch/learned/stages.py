@@ -13,6 +13,7 @@ from .evidence import Evidence
 from .network import STRIDE, Refiner
 
 _CONDITIONS = 16
+_LONGEST_START = 50
 
 
 class _Plan(NamedTuple):
@@ -47,7 +48,8 @@ class _Stage(nn.Module):
 class Stages(Solver[_Plan, StagesState]):
     """Stages that each refit the data and let a network correct the estimate.
 
-    They start from ``head_start`` steps of ``starter`` on a TV problem. Each is::
+    They start from ``head_start`` steps of ``starter`` on a TV problem, or in ``eval`` mode from two
+    steps for each pixel of the PSF's side, up to 50, if those are more. Each is::
 
         dⱼ = (KᵀK + aⱼ + bⱼ ∇ᵀ∇)⁻¹ Kᵀ mask (y − K x),  j = 1, 2
         x ← x + c₁ d₁ + c₂ d₂ + network(∇x, d₁, d₂, mask, memory)
@@ -89,7 +91,9 @@ class Stages(Solver[_Plan, StagesState]):
 
     def start(self, plan: _Plan) -> StagesState:
         problem = plan.evidence.total_variation()
-        x = self.starter(problem, iterations=self.head_start, compile=False).x
+        # A wide PSF needs longer to find its margin. The networks gain from a better start than they know.
+        longer = 0 if self.training else min(2 * max(plan.evidence.seen.psf.shape[2:]), _LONGEST_START)
+        x = self.starter(problem, iterations=max(self.head_start, longer), compile=False).x
         half = [(n + -n % STRIDE) // 2 for n in x.shape[2:]]
         memory = plan.conditions.new_zeros(len(x), *half, self.width).movedim(3, 1)
         return StagesState(x, memory, x.new_zeros(len(x), 0, dtype=torch.bool))

@@ -48,7 +48,7 @@ def test_outputs_are_complete_and_the_model_restores_a_file():
     metrics = train(f"{STAGES} trainer.tensorboard=true")
     assert [row["step"] for row in table("run/log.csv")] == ["0", "2", "4"]
     events = EventAccumulator("run/tensorboard").Reload().Scalars("validation_psnr")
-    assert events[-1].value == pytest.approx(metrics["trained"]["psnr"])
+    assert events[-1].value == pytest.approx(metrics["history"][-1]["validation_psnr"])
     assert dt.io.read("run/curves.png").data.any() and dt.io.read("run/samples.png").data.any()
 
     psf = dt.psf.gaussian(1.0)

@@ -1,5 +1,5 @@
 # @package trainer
-steps: 4800
+steps: 3700
 batch: 3  # over all processes
 warmup: 50  # steps
 decay: 0.6  # the last share of the steps, over which the learning rate falls to zero

@@ -47,7 +47,7 @@ optimizer:
   - 0.99
   refresh: 20
 trainer:
-  steps: 4800
+  steps: 3700
   batch: 3
   warmup: 50
   decay: 0.6
