@@ -109,3 +109,4 @@ def test_launchers(tmp_path, launcher):
     subprocess.run([sys.executable, "-m", "deconv_torch", *arguments], cwd=tmp_path, check=True)
     assert names(tmp_path / "sweep/0") == ["config.yaml", "learn_weight.png", "metrics.json"]
     assert names(tmp_path) == ["sweep"]
+    assert "\n0,,done," in (tmp_path / "sweep/sweep.csv").read_text()

@@ -35,7 +35,11 @@ def shaken(kind, gradient="unrolled"):
 
 @pytest.mark.parametrize("kind", OPTIONS)
 def test_a_saved_model_gives_the_same_result_in_any_units(kind, tmp_path, device):
-    model, image, psf = shaken(kind).eval().to(device), torch.rand(2, 3, 13, 10, device=device), torch.rand(3, 4)
+    model, image, psf = (
+        shaken(kind).eval().to(device),
+        torch.rand(2, 3, 13, 10, device=device),
+        torch.rand(3, 4),
+    )
     save_model(model, tmp_path)
     restored = dt.load_model(tmp_path, device=device)(300 * image + 50, psf, 300 * 0.02)
     torch.testing.assert_close((restored - 50) / 300, model(image, psf, 0.02), atol=1e-3, rtol=0)

@@ -21,7 +21,7 @@ _LUMA_CHROMA = ((3**-0.5,) * 3, (2**-0.5, 0.0, -(2**-0.5)), (6**-0.5, -2 * 6**-0
 def are_photographs(image: Tensor, psf: Tensor, mask: Tensor | None, boundary: str) -> Tensor:
     """For each of the grey images ``(B, 1, H, W)``, whether the shipped model should beat TV, ``(B, 1)``.
 
-    TV wins on stars, print and flat shapes. A rough TV restoration tells them from photographs: over half
+    TV wins on stars and flat shapes. A rough TV restoration tells them from photographs: over two thirds
     of its pixels have one of two tones, or its gradient is confined to a few places.
     """
     if min(image.shape[2:]) < _LEAST_SIDE:
@@ -38,7 +38,7 @@ def are_photographs(image: Tensor, psf: Tensor, mask: Tensor | None, boundary: s
     two_tones = counts[..., 1 : _BINS - 1].topk(2).values.sum(2) / bins.shape[2]
     slope = torch.hypot(x.diff(dim=2)[..., 1:], x.diff(dim=3)[:, :, 1:])
     density = (average(slope) / average(slope.square()).sqrt()).flatten(1)
-    suited: Tensor = (two_tones < 0.5) & (density > 0.3)
+    suited: Tensor = (two_tones < 2 / 3) & (density > 0.3)
     return suited
 
 
