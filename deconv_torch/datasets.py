@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 
 from . import io
 
+__all__ = ["image_files", "load", "photographs"]
+
 # These lie inside scikit-image's wheel. Its loaders are not used, because they can download.
 _PHOTOGRAPHS = ("astronaut.png", "camera.png", "chelsea.png", "coffee.png", "coins.png", "rocket.jpg")
 _LUMA = np.array([0.299, 0.587, 0.114], dtype=np.float32)

@@ -27,14 +27,20 @@ _COMMANDS = (
 )
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command line and return its exit status."""
-    arguments = list(sys.argv[1:] if arguments is None else arguments)
+def application() -> typer.Typer:
+    """Every command, with its flags."""
     app = typer.Typer(add_completion=False, context_settings={"help_option_names": ["-h", "--help"]})
     app.callback()(_deconv)
     for command in _COMMANDS:
         app.command()(with_option_groups(command))
     app.add_typer(psf.commands())
+    return app
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command line and return its exit status."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    app = application()
     try:
         with messages.plain_warnings():
             status = typer.main.get_command(app)(arguments or ["--help"], "deconv", standalone_mode=False)

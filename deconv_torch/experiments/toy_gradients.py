@@ -8,6 +8,7 @@ Optimization with Nonsmooth Lower Level Problems"::
 Here λ is ``weight``, b is ``observed`` and ϑ* is ``truth``. The paper does not give their values.
 """
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -110,7 +111,9 @@ class Toy:
 
         solver = ForwardBackward(step=step, distance=distance, accelerate=False)
         solution = solver(problem, iterations=config.iterations, gradient=mode, monitor=monitor)
-        (gradient,) = torch.autograd.grad(self.loss(solution.x).sum(), theta)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "the Neumann series fell short")  # short ones are the subject
+            (gradient,) = torch.autograd.grad(self.loss(solution.x).sum(), theta)
         return gradient.flatten().tolist(), solution.history
 
 

@@ -40,11 +40,11 @@ def penalties(terms: Sequence[Term], scale: Tensor, given: Tensor | None = None)
     """The penalty, or dual step, of each term. The first is the data term; ``given`` sets the others.
 
     The data term's is the geometric mean of its own curvature, which suits the observed pixels, and the
-    priors', which suits an unobserved margin.
+    priors', which suits an unobserved margin, but no more than its own.
     """
     own = terms[0].stiffness(scale)
     priors = [(term.stiffness(scale) if given is None else given).clamp_min(1e-12) for term in terms[1:]]
-    return [(own * total(priors or [0.01 * own])).clamp_min(1e-24).sqrt(), *priors]
+    return [(own * total(priors or [0.01 * own]).minimum(own)).clamp_min(1e-24).sqrt(), *priors]
 
 
 def scheduled(steps: Tensor, taken: Tensor, reference: Tensor) -> Tensor:

@@ -128,7 +128,7 @@ def test_time_points_and_channels_are_apart_each_with_its_psf(deconv):
     assert deconv(f"restore in.tif --psf psfs.npy --psf-axes CZYX -o out.tif {FAST}").status == 0
     with tifffile.TiffFile("out.tif") as file:
         assert file.series[0].axes == "TZCYX" and file.imagej_metadata["spacing"] == 0.3
-        alone = dt.deconvolve(stack[1, :, 2], psfs[2], **OPTIONS).image
+        alone = dt.deconvolve(stack[1, :, 2], psfs[2], voxel_size=(0.3, 0.1, 0.1), **OPTIONS).image
         np.testing.assert_allclose(file.asarray()[1, :, 2], alone, rtol=1e-4)
 
 
@@ -209,6 +209,7 @@ def test_voxel_sizes_are_compared(deconv, size, unit, differs):
     assert ("0.05 x 0.05" in done.err and "0.1 x 0.1" in done.err) == differs
 
 
+@pytest.mark.filterwarnings("ignore:the PSF reaches the edge")
 def test_blind_saves_image_and_psf(deconv):
     done = deconv(
         "blind in.png -o out.tif --float --save-psf k.npy --psf-size 5 --method prida --iterations 5"

@@ -94,6 +94,7 @@ def test_the_adjoint_solve_serves_each_item_whatever_its_scale(smoothing):
 
 @pytest.mark.parametrize("smoothing", [0.0, 0.05])
 @pytest.mark.parametrize("mode", ["unrolled", "implicit"])
+@pytest.mark.filterwarnings("ignore:.*short")  # the weight dwarfs the faint image, which converges slowly
 def test_images_scaled_0_and_1e_minus_8_have_finite_gradients(mode, smoothing):
     image, psf, _ = small_inputs(dtype=torch.float32)
     images = (image * torch.tensor([0, 1e-8, 1]).view(3, 1, 1, 1)).requires_grad_()

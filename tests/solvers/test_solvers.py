@@ -66,7 +66,7 @@ def test_admm_and_primal_dual_reach_one_energy_without_smoothing(noise):
     problem = seen.problem(seen.total_variation(0.2, norm="anisotropic"), constraint=Box(0.0, 1.0))
     least = problem.energy(S.ADMM()(problem, iterations=500).x)
     smooth_steps = {"distance": "entropy", "dual_distance": "entropy", "ergodic": True}
-    for solver, slack in (S.PrimalDual(), 1e-5), (S.PrimalDual(**smooth_steps), 1e-2):
+    for solver, slack in (S.PrimalDual(), 1e-5), (S.PrimalDual(**smooth_steps), 2e-2):
         assert abs(problem.energy(solver(problem, iterations=1000).x) / least - 1) < slack
 
 

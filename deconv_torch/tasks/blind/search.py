@@ -22,8 +22,9 @@ from .regions import resize, richest
 _RATIO, _COARSEST_PSF = 0.5**0.5, 5
 # The image is scaled to this standard deviation, to which the weights below belong.
 _CONTRAST = 0.2
-# The pixels that one level may cost over all its hypotheses, for each pixel of the PSF.
-_BUDGET = 70
+# A level may cost so many pixels over all its hypotheses for each pixel of the PSF, or as many as a large
+# image has, up to a limit.
+_BUDGET, _AMPLE = 70, 390_000
 
 # The angle of a straight first guess (none for a blob), the pruning, the ridge, and a factor on the weight.
 _HYPOTHESES = (
@@ -58,6 +59,7 @@ def search_psf(
     depth = max(0, round(math.log(_COARSEST_PSF / max(size), _RATIO)))
     settings = image.new_tensor([row[1:] for row in _HYPOTHESES]).view(-1, 3, 1, 1, 1)
     psf, ranking, steps = none, torch.arange(len(settings), device=image.device), 0
+    budget = max(_BUDGET * max(*size, 31) ** 2, min(image.numel(), _AMPLE))
     for level in range(depth, -1, -1):
         scale = _RATIO**level
         window = tuple((math.ceil(k * scale) + 2) | 1 for k in size)
@@ -66,7 +68,7 @@ def search_psf(
         small, valid = richest(*resize(image, mask, shape), side)
 
         psf = _guesses(window).to(image) if level == depth else zoom(psf, window, 1 / _RATIO)
-        best = ranking[: max(_BUDGET * max(*size, 31) ** 2 // small.numel(), 1) if level else 1]
+        best = ranking[: max(budget // small.numel(), 1) if level else 1]
         psf, settings = psf[best], settings[best]
         problem, iterations = _problem(Observation(small, psf, mask=valid), settings, level, depth, noise)
         psf = framed(SparseEdges()(problem, iterations=iterations, compile=False).state.psf)
