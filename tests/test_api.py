@@ -17,7 +17,7 @@ from deconv_torch import cli
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 HEAD = """# API reference
 
-Every public name and flag. `help(NAME)` gives shapes, equations and each option; anything not listed is private.
+Every public name and flag. `help(NAME)` gives shapes, equations and options. Anything not listed is private.
 """
 
 

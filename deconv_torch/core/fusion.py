@@ -53,7 +53,7 @@ def fusable(function: Callable[P, R]) -> Callable[P, R]:
     @functools.wraps(function)
     def dispatch(*args: P.args, **kwargs: P.kwargs) -> R:
         nonlocal no_compiler
-        mode = _mode.get()
+        mode = False if torch.compiler.is_compiling() else _mode.get()  # one may call another
         if mode is False or (mode is not True and no_compiler):
             return function(*args, **kwargs)
         try:

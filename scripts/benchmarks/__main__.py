@@ -4,7 +4,7 @@ import argparse
 
 import torch
 
-from . import gradients, likelihood, scaling, total_variation
+from . import gradients, likelihood, scaling, total_variation, weights
 from .timing import Bench
 
 ROWS = {
@@ -14,6 +14,7 @@ ROWS = {
     "training": gradients.beside_deepinv,
     "prida": total_variation.prida_beside_ffts,
     "modes": gradients.modes,
+    "weight": weights.beside_the_best,
     "sizes": scaling.sizes,
 }
 LONG = {"large": scaling.large, "photograph": scaling.photograph}
@@ -28,9 +29,7 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.rows) - {*ROWS, *LONG}:
         parser.error(f"no such row: {', '.join(sorted(unknown))}")
-    print(
-        f"torch {torch.__version__}, {arguments.device}, {torch.get_num_threads()} threads"
-    )
+    print(f"torch {torch.__version__}, {arguments.device}, {torch.get_num_threads()} threads")
     for row in arguments.rows or ROWS:
         print(f"\n{row}", flush=True)
         (ROWS | LONG)[row](Bench(arguments.device, arguments.rounds))

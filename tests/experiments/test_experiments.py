@@ -50,7 +50,9 @@ def test_all_six_estimators_find_the_toy_gradient():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("choice", ["optimizer=adam", "optimizer=ipiano gradient=implicit smoothing=0.02"])
+@pytest.mark.parametrize(
+    "choice", ["optimizer=adam", "optimizer=ipiano gradient=implicit smoothing=0.02 iterations=80"]
+)
 def test_the_learned_weight_is_as_good_as_a_grid_search(tmp_path, choice):
     small = "experiment=learn_weight data.count=1 data.size=64 psf_size=9 steps=14"
     launch([*small.split(), *choice.split(), f"output_dir={tmp_path}"])

@@ -33,7 +33,7 @@ def clipped_highlights(image: Tensor) -> Tensor:
 
 
 def richest(image: Tensor, mask: Tensor | None, side: int) -> tuple[Tensor, Tensor | None]:
-    """The window of about ``side``² pixels of ``(1, C, H, W)`` with the most valid edges in every direction."""
+    """The window of about ``side``² pixels of ``(1, C, H, W)`` with the most edges in every direction."""
     height, width = image.shape[2:]
     rows = min(height, max(side, side**2 // width))
     columns = min(width, side**2 // rows)

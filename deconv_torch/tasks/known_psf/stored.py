@@ -132,9 +132,7 @@ def deconvolve_zarr(
     ledger.close()
 
     if clipped := sum(outcome[2] for outcome in outcomes):
-        warn(
-            f"{100 * clipped / output.size:.2g}% of the values left the range of {output.dtype} and are cut"
-        )
+        warn(f"{100 * clipped / output.size:.2g}% of the values left the range of {output.dtype} and are cut")
     converged = all(outcome[0] is Status.CONVERGED for outcome in outcomes)
     return Result(
         io.open_zarr(destination, axes=stored.axes).data,
