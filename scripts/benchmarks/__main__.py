@@ -11,13 +11,16 @@ ROWS = {
     "tv": total_variation.beside_deepinv,
     "floor": total_variation.beside_ffts,
     "richardson-lucy": likelihood.beside_peers,
-    "training": gradients.beside_deepinv,
     "prida": total_variation.prida_beside_ffts,
     "modes": gradients.modes,
     "weight": weights.beside_the_best,
-    "sizes": scaling.sizes,
 }
-LONG = {"large": scaling.large, "photograph": scaling.photograph}
+LONG = {
+    "training": gradients.beside_deepinv,
+    "sizes": scaling.sizes,
+    "large": scaling.large,
+    "photograph": scaling.photograph,
+}
 
 
 def main() -> None:
