@@ -1,23 +1,15 @@
 """Finding and undoing shifts between images ``(B, C, H, W)``. A shift is (down, right), in pixels."""
 
-import math
-
 import torch
 from torch import Tensor
 
 from ..operators import Gradient
-from ..operators.fourier import irfft, rfft
+from ..operators.fourier import irfft, rfft, taper
 from ..psf import normalize
 from .statistics import average
 
-
-def taper(image: Tensor, share: float = 0.15) -> Tensor:
-    """A window ``(1, 1, H, W)`` that rises smoothly from each edge over ``share`` of the side."""
-    ramps = []
-    for n in image.shape[2:]:
-        position = (torch.arange(n, dtype=image.dtype, device=image.device) + 0.5) / n
-        ramps.append((torch.minimum(position, 1 - position) / share).clamp_max(1).mul(math.pi / 2).sin() ** 2)
-    return torch.outer(*ramps)[None, None]
+# The share of each side of a frame that fades out before its FFT.
+FADE = 0.15
 
 
 def displacement(image: Tensor, reference: Tensor) -> Tensor:
@@ -25,7 +17,7 @@ def displacement(image: Tensor, reference: Tensor) -> Tensor:
 
     It is the peak of the correlation of their gradients, smoothed so that noise does not decide it.
     """
-    window, laplacian = taper(image), Gradient().gram(image)
+    window, laplacian = taper(image, FADE), Gradient().gram(image)
     moved, fixed = (rfft((x - average(x)) * window) for x in (image, reference))
     spectrum = (moved * fixed.conj()).sum(1, keepdim=True) * laplacian * torch.exp(-3 * laplacian)
     scores = irfft(spectrum, image.shape[2:])[:, 0]

@@ -12,11 +12,11 @@ from ...bilevel.projected_gradient import Descent
 from ...bilevel.quasi_newton import quasi_newton
 from ...operators import Gradient
 from ...operators.base import total
-from ...operators.fourier import power, rfft, transfer
+from ...operators.fourier import power, rfft, taper, transfer
 from ...psf import gaussian
 from ...psf.resampling import pruned
 from ..progress import Report
-from ..registration import nudged, taper
+from ..registration import FADE, nudged
 from ..statistics import average, describe, noise_level
 
 # Only the scene's spectrum reveals the blur that all frames share. It is taken to fall like
@@ -49,7 +49,7 @@ class Spectra:
         scene = describe(
             frames, gaussian(self.width, size=self.size).to(frames)[None, None], noise_level(frames)
         )
-        window, laplacian = taper(frames), Gradient().gram(frames)
+        window, laplacian = taper(frames, FADE), Gradient().gram(frames)
         self.count = len(frames)
         # The lowest frequencies hold the taper's leakage and uneven lighting.
         self.used = (laplacian > (2 * math.pi / min(self.grid)) ** 2).flatten().nonzero()[:, 0]
