@@ -4,11 +4,19 @@ import functools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from enum import Enum, auto
 from typing import Any, Literal, ParamSpec, TypeVar
 
 import torch
 
-Compile = bool | Literal["auto", "if possible"]
+
+class _Outcome(Enum):
+    IF_POSSIBLE = auto()
+
+
+IF_POSSIBLE = _Outcome.IF_POSSIBLE
+"""What ``decide`` makes of ``"auto"`` for large work: compile, but fall back where there is no compiler."""
+Compile = bool | Literal["auto"] | _Outcome
 P = ParamSpec("P")
 R = TypeVar("R")
 
@@ -23,10 +31,10 @@ def decide(compile: Compile, work: float) -> Compile:
 
     A task that spreads its work over many solves decides once, and hands the outcome to each.
     """
-    if compile not in (True, False, "auto", "if possible"):
+    if compile not in (True, False, "auto", IF_POSSIBLE):
         raise ValueError(f'compile must be True, False or "auto"; got {compile!r}')
     if compile == "auto":
-        return "if possible" if work >= _BREAK_EVEN else False
+        return IF_POSSIBLE if work >= _BREAK_EVEN else False
     return compile
 
 
@@ -57,7 +65,10 @@ def fusable(function: Callable[P, R]) -> Callable[P, R]:
         if mode is False or (mode is not True and no_compiler):
             return function(*args, **kwargs)
         try:
-            return compiled()(*args, **kwargs)
+            kernel = compiled()
+            # Or sides that happen to be equal would share a symbol, and need a new kernel once they differ.
+            with torch.fx.experimental._config.patch(use_duck_shape=False):  # type: ignore[attr-defined]
+                return kernel(*args, **kwargs)
         except torch._dynamo.exc.ShortenTraceback as error:  # the base of every backend failure
             if mode is True:
                 cause = str(error).partition("\n")[0]

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from ..operators import Domain
 from .fusion import Compile, decide, fusion, untraced
+from .heap import retain_freed_memory
 from .implicit import FixedPoint, Implicit
 from .loop import Loop, Status
 from .modes import Checkpointed, GradientMode, Job, Residuals, Truncated, Unrolled
@@ -128,6 +129,7 @@ class Solver(nn.Module, Generic[Plan, State]):
             monitor: from a state to numbers for the history, called every few steps.
             progress: called with the share of the iterations done.
         """
+        retain_freed_memory()
         mode = gradient_mode(gradient)
         expected = min(iterations, 100) if tolerance or stop else iterations
         fused = decide(compile, problem.initial.numel() * expected)

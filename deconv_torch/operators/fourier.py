@@ -1,6 +1,5 @@
 """Real FFTs over the spatial axes of ``(B, C, *grid)`` tensors."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, cast
 
@@ -38,8 +37,8 @@ class _RealFFT(torch.autograd.Function):
     def backward(ctx: Any, cotangent: Tensor) -> Tensor:
         # The inverse counts a column twice if its mirror image is not stored.
         twice = 2 * torch.arange(cotangent.shape[-1], device=cotangent.device) % ctx.grid[-1] != 0
-        shares = math.prod(ctx.grid) / (1 + twice).to(cotangent.dtype)
-        return irfft(cotangent * shares, ctx.grid)
+        shares = 1 / (1 + twice).to(cotangent.dtype)
+        return irfft(cotangent * shares, ctx.grid, divided=True)
 
 
 def rfft(x: Tensor) -> Tensor:
@@ -50,9 +49,13 @@ def rfft(x: Tensor) -> Tensor:
     return cast(Tensor, torch.fft.rfftn(x, dim=spatial_axes(x)))
 
 
-def irfft(spectrum: Tensor, grid: Sequence[int]) -> Tensor:
-    """The image on ``grid`` that has this half spectrum."""
-    x: Tensor = torch.fft.irfftn(spectrum, s=tuple(grid), dim=spatial_axes(spectrum))
+def irfft(spectrum: Tensor, grid: Sequence[int], *, divided: bool = False) -> Tensor:
+    """The image on ``grid`` that has this half spectrum.
+
+    A spectrum that is ``divided`` by the count of pixels already saves a pass over the image.
+    """
+    norm = "forward" if divided else "backward"
+    x: Tensor = torch.fft.irfftn(spectrum, tuple(grid), spatial_axes(spectrum), norm)
     return x
 
 

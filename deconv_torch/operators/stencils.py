@@ -29,8 +29,12 @@ class Gradient(Operator):
         )
 
     def adjoint(self, z: Field) -> Tensor:
-        z = self._scaled(z)
-        return -total([torch.diff(c, dim=axis, prepend=c.narrow(axis, -1, 1)) for axis, c in enumerate(z, 2)])
+        parts = []
+        for axis, c in enumerate(self._scaled(z), 2):
+            # Both are read from the copy: Inductor 2.14 overwrites c, which lies inside it, if c is read too.
+            n, wrapped = c.shape[axis], torch.cat([c.narrow(axis, -1, 1), c], axis)
+            parts.append(wrapped.narrow(axis, 0, n) - wrapped.narrow(axis, 1, n))
+        return total(parts)
 
     def gram(self, like: Tensor) -> Tensor:
         parts = []

@@ -1,5 +1,6 @@
 """The alternating direction method of multipliers (split Bregman)."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 from ..core import Problem, Solver
 from ..core.fusion import fusable
 from ..core.problem import safe_inverse
-from ..operators import Convolution, Field, Identity
+from ..operators import Convolution, Field, Gradient, Identity
 from ..operators.base import total
 from ..operators.fourier import irfft, rfft
 from ..terms import Term
@@ -30,7 +31,8 @@ class _Plan(NamedTuple):
     """Splits whose operator is applied in space."""
     transfers: tuple[Tensor, ...]
     gains: tuple[Tensor, ...]
-    """From each right-hand side's spectrum to x's: the spectral splits', then the local ones' sum."""
+    """From each right-hand side's spectrum to x's over the count of pixels: the spectral splits', then the
+    local ones' sum."""
     constant: Tensor
 
 
@@ -86,7 +88,7 @@ class ADMM(Solver[_Plan, ADMMState]):
             else:
                 raise ValueError(f"ADMM needs a prox, which {type(term).__name__} lacks; use PrimalDual")
 
-        inverse = safe_inverse(total(grams))
+        inverse = safe_inverse(total(grams)) / math.prod(x.shape[2:])
         transfers = [s.term.operator.transfer for s in spectral if isinstance(s.term.operator, Convolution)]
         gains = [t.conj() * (s.penalty * inverse) for t, s in zip(transfers, spectral, strict=True)]
         if local:
@@ -96,19 +98,23 @@ class ADMM(Solver[_Plan, ADMMState]):
 
     def start(self, plan: _Plan) -> ADMMState:
         x = plan.problem.initial
-        z = [split.term.prox(split.term.operator(x), split.step) for split in plan.spectral + plan.local]
-        carry = tuple(tuple((1 - self.relaxation) * c for c in field) for field in z)
-        return self._solve(plan, carry, _sides(plan.local, z))
+        # A prox leaves next to nothing of a blurred image's gradient, and zero needs no FFT.
+        flat = plan.local if all(isinstance(split.term.operator, Gradient) for split in plan.local) else ()
+        local = () if flat else plan.local
+        z = [split.term.prox(split.term.operator(x), split.step) for split in plan.spectral + local]
+        carry = [tuple((1 - self.relaxation) * c for c in field) for field in z]
+        carry += [tuple(torch.zeros_like(x) for _ in x.shape[2:]) for _ in flat]
+        return self._solve(plan, tuple(carry), _sides(local, z))
 
     def step(self, plan: _Plan, state: ADMMState) -> ADMMState:
         return self._solve(plan, *_reflect(plan.spectral, plan.local, self.relaxation, *state))
 
     def _solve(self, plan: _Plan, carry: tuple[Field, ...], sides: list[Tensor]) -> ADMMState:
         spectrum, grid = plan.constant, plan.problem.initial.shape[2:]
-        for gain, side in zip(plan.gains, sides, strict=True):
+        for gain, side in zip(plan.gains, sides, strict=False):
             spectrum = torch.addcmul(spectrum, gain, rfft(side))
-        blurred = tuple(irfft(spectrum * transfer, grid) for transfer in plan.transfers)
-        return ADMMState(irfft(spectrum, grid), blurred, carry)
+        blurred = tuple(irfft(spectrum * transfer, grid, divided=True) for transfer in plan.transfers)
+        return ADMMState(irfft(spectrum, grid, divided=True), blurred, carry)
 
     def read(self, plan: _Plan, state: ADMMState) -> Tensor:
         return plan.problem.project(state.x)

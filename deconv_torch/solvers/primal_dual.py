@@ -85,7 +85,7 @@ class PrimalDual(Solver[_Plan, PrimalDualState]):
         if not proximal:
             raise ValueError("PrimalDual needs a term with a prox; use ForwardBackward")
         lipschitz = peak(problem.majorant(explicit)) if explicit else like(0.0, x)
-        sigmas = penalties(proximal, problem.scale)
+        sigmas = penalties(proximal, 1.5 * problem.scale)  # it does best with less than ADMM does
         coupling = peak(total(s * t.operator.gram(x) for s, t in zip(sigmas, proximal, strict=True)))
         coupling = 1.01 * coupling.clamp_min(1e-12)
 

@@ -74,8 +74,8 @@ def positive(layout: Layout, value: Any, name: str) -> Tensor:
 
 def magnitude(image: Tensor) -> Tensor:
     """The largest absolute value of each batch item, or 1 if that is 0: the unit that tasks solve in."""
-    low, high = torch.aminmax(image.detach().flatten(1), dim=1)
-    largest = torch.maximum(-low, high)
+    values = image.detach().flatten(1)
+    largest = torch.maximum(-values.amin(1), values.amax(1))
     return largest.where(largest > 0, 1).view(-1, *(1,) * (image.ndim - 1))
 
 

@@ -134,6 +134,6 @@ def soft_threshold(z: Tensor, threshold: Tensor) -> Tensor:
 
 
 def norm_stiffness(weight: Scalar, scale: Tensor) -> Tensor:
-    """The penalty at which a norm's prox shrinks by 0.28 of the contrast, which converges fastest."""
+    """The penalty at which a norm's prox shrinks by 0.18 of the contrast, which converges fastest."""
     mean = item_mean(weight, scale)
-    return mean / (0.28 * scale + 1e-3 * mean)
+    return mean / (0.18 * scale + 1e-3 * mean)

@@ -86,7 +86,7 @@ class L1Data(DataTerm):
         return self.observed + soft_threshold(z - self.observed, step)
 
     def stiffness(self, scale: Tensor) -> Tensor:
-        return norm_stiffness(self.weight, scale / 6)
+        return norm_stiffness(self.weight, scale / 4)
 
     def dual_box(self) -> tuple[tuple[Scalar, ...], Scalar]:
         return self.weights, self.observed

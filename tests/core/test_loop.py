@@ -84,7 +84,7 @@ def test_a_zero_right_hand_side_costs_no_product():
 
 def test_auto_compiles_only_large_work():
     assert fusion.decide("auto", 1024 * 1024 * 100) is False
-    assert fusion.decide("auto", 8192 * 8192 * 100) == "if possible"
+    assert fusion.decide("auto", 8192 * 8192 * 100) is fusion.IF_POSSIBLE
 
 
 @pytest.mark.slow
@@ -92,9 +92,9 @@ def test_without_a_compiler_auto_falls_back_and_true_says_why(tmp_path):
     script = """
 import os, torch
 os.environ.update(CXX="/nowhere/c++", TORCHINDUCTOR_CACHE_DIR=os.getcwd())
-from deconv_torch.core.fusion import fusable, fusion
+from deconv_torch.core.fusion import IF_POSSIBLE, fusable, fusion
 double = fusable(lambda x: 2 * x)
-with fusion("if possible"):
+with fusion(IF_POSSIBLE):
     print(double(torch.ones(2)).tolist())
 with fusion(True):
     double(torch.ones(2))

@@ -138,7 +138,7 @@ def _solve(
         compile=options.compile,
         progress=report,
     )
-    x = torch.addcmul(level * unit, solution.image, unit).reshape(shape)
+    x = (solution.image * unit).add_(level * unit).reshape(shape)
 
     units = {"weight": weight_unit, "noise_level": unit, "assumed_noise": unit}
     chosen = {
@@ -161,7 +161,7 @@ def _solve(
     elif learned:
         options = replace(options, noise_level=chosen["assumed_noise"])
     elif "assumed_noise" in chosen:  # it chose where to stop
-        options = replace(options, iterations=solution.iterations, noise_level=None)
+        options = replace(options, iterations=solution.iterations, noise_level=None, stopped_early=True)
     return Restored(
         mix(luma_chroma(x).T, x) if options.luma_chroma else x,
         Status.CONVERGED if learned else solution.status,
