@@ -1,5 +1,6 @@
 """Richardson-Lucy iteration."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -8,22 +9,32 @@ from torch import Tensor
 from ..core import Problem, Solver
 from ..core.fusion import fusable
 from ..core.state import counter, per_item
-from ..operators import Operator
+from ..operators import Convolution
 from ..operators.base import dot, peak, ratio
+from ..operators.fourier import irfft, power, rfft
 from ..terms import NonNegative, PoissonData
-from ..terms.base import like
+from ..terms.base import Scalar, item_mean, like
 
 # Pixels that the data barely see take shorter steps, or noise would swamp them. Fixed points are unmoved.
 _DAMPING = 1e-3
+# The boost has fallen to a half after this many steps.
+_BOOSTED = 12
 
 
 class _Plan(NamedTuple):
     problem: Problem
-    blur: Operator
+    blur: Convolution
+    adjoint: Tensor
+    """The adjoint's transfer function, over the count of pixels."""
+    boosted: Tensor
+    """The same, with the whole boost."""
+    caution: Tensor
+    """From 0 without a boost toward 1."""
     observed: Tensor
-    """Already multiplied by the mask."""
-    damping: Tensor
-    gain: Tensor
+    weights: Tensor
+    seen: Tensor
+    """Aᵀ mask."""
+    most: Tensor
     least: Tensor
     background: Tensor
 
@@ -45,31 +56,49 @@ class RichardsonLucy(Solver[_Plan, RichardsonLucyState]):
     Args:
         accelerate: extrapolate along the last stride, as far as successive updates agree (Biggs and
             Andrews, "Acceleration of iterative image restoration algorithms").
+        boost: with ``accelerate``, the first dozen steps are up to this many times longer at frequencies
+            that the PSF weakens, if the scene is evenly bright. That fades, so the limit is the same.
+            1 gives finer steps to stop at.
     """
 
-    def __init__(self, *, accelerate: bool = True) -> None:
+    def __init__(self, *, accelerate: bool = True, boost: float = 10.0) -> None:
         super().__init__()
-        self.accelerate = accelerate
+        if not 1 <= boost <= 10:
+            raise ValueError(f"boost must be between 1 and 10; got {boost}")
+        self.accelerate, self.boost = accelerate, boost
 
     def prepare(self, problem: Problem) -> _Plan:
         data = problem.terms[0]
         if not (
             len(problem.terms) == 1
             and isinstance(data, PoissonData)
+            and isinstance(data.operator, Convolution)
             and isinstance(problem.constraint, NonNegative)
         ):
             raise ValueError("RichardsonLucy solves one PoissonData term under NonNegative; use ADMM")
-        weights = like(data.weights[0], problem.initial)
-        seen = data.operator.adjoint((weights.expand_as(problem.initial),))
-        seen = problem.domain.tie(seen).clamp_min(0)
-        damping = (_DAMPING * peak(seen) - seen).relu()
+        blur, weights = data.operator, like(data.weights[0], problem.initial)
+        seen = weights * blur.transfer.real[:, :, *(slice(1),) * (weights.ndim - 2)]
+        if not data.uniform:
+            seen = problem.domain.tie(blur.adjoint((weights.expand_as(problem.initial),))).clamp_min(0)
+        adjoint = blur.transfer.conj() * (1 / math.prod(problem.initial.shape[2:]))
+        image, gain = problem.domain.crop(problem.initial), power(blur.transfer)
+        # 1 for a flat image. Near 0 for stars, whose dark sky a boost would upset.
+        evenness = ratio(item_mean(image, image).square(), item_mean(image.square(), image)).square()
+        # Holes in the data mix the frequencies, and a boost then overshoots.
+        inside = problem.domain.crop(weights.expand_as(problem.initial))
+        extra = (self.boost - 1) * evenness * ratio(item_mean(inside, image), peak(inside)) ** 3
+        boosted = adjoint * ((1 + extra) / (1 + extra * gain / peak(gain)))
         least = (peak(data.observed) * torch.finfo(seen.dtype).eps).clamp_min(1e-18).detach()
         return _Plan(
             problem,
-            data.operator,
-            weights * data.observed,
-            damping,
-            1 / (seen + damping),
+            blur,
+            adjoint,
+            boosted,
+            extra / (1 + extra),
+            data.observed,
+            weights,
+            seen,
+            peak(seen),
             least,
             data.background,
         )
@@ -81,36 +110,48 @@ class RichardsonLucy(Solver[_Plan, RichardsonLucyState]):
         return RichardsonLucyState(x, x, torch.zeros_like(x), counter(x))
 
     def step(self, plan: _Plan, state: RichardsonLucyState) -> RichardsonLucyState:
-        correction = self._correction(plan, state.ahead)
-        if self.accelerate:
-            return RichardsonLucyState(*_extrapolate(correction, plan.damping, plan.gain, *state))
-        x = _correct(state.ahead, correction, plan.damping, plan.gain)
-        return state._replace(x=x, ahead=x)
+        if not self.accelerate:
+            return self.stationary_step(plan, state)
+        share = 1 / (1 + (per_item(state.taken, state.x).to(state.x.dtype) / _BOOSTED) ** 6)
+        ascent = _ascent(plan, state.ahead, torch.lerp(plan.adjoint, plan.boosted, share.to(plan.adjoint)))
+        # The boost spreads the ascent onto pixels that the data barely see, so those are damped more.
+        caution = share * plan.caution
+        floor = (_DAMPING + caution) * plan.most
+        return RichardsonLucyState(*_extrapolate(ascent, plan.seen, floor, caution, *state))
 
     def stationary_step(self, plan: _Plan, state: RichardsonLucyState) -> RichardsonLucyState:
-        x = _correct(state.x, self._correction(plan, state.x), plan.damping, plan.gain)
-        return RichardsonLucyState(x, x, torch.zeros_like(x), state.taken)
-
-    def _correction(self, plan: _Plan, x: Tensor) -> Tensor:
-        quotient = _quotient(plan.observed, plan.blur(x)[0], plan.background, plan.least)
-        return plan.problem.domain.tie(plan.blur.adjoint((quotient,)))
+        x = _correct(state.x, _ascent(plan, state.x, plan.adjoint), plan.seen, _DAMPING * plan.most, 0.0)
+        return state._replace(x=x, ahead=x)
 
 
-@fusable
-def _quotient(observed: Tensor, blurred: Tensor, background: Tensor, least: Tensor) -> Tensor:
-    return observed / (blurred + background).clamp_min(least)
+def _ascent(plan: _Plan, x: Tensor, adjoint: Tensor) -> Tensor:
+    """The gradient of the log-likelihood, Aᵀ mask (y / (A x + b) − 1), with this ``adjoint`` for Aᵀ."""
+    excess = _excess(plan.observed, plan.blur(x)[0], plan.weights, plan.background, plan.least)
+    return plan.problem.domain.tie(irfft(rfft(excess) * adjoint, x.shape[2:], divided=True))
 
 
 @fusable
-def _correct(x: Tensor, correction: Tensor, damping: Tensor, gain: Tensor) -> Tensor:
-    return x * ((correction + damping).relu() * gain)
+def _excess(observed: Tensor, blurred: Tensor, weights: Tensor, background: Tensor, least: Tensor) -> Tensor:
+    return (observed / (blurred + background).clamp_min(least) - 1) * weights
+
+
+@fusable
+def _correct(x: Tensor, ascent: Tensor, seen: Tensor, floor: Tensor, caution: Scalar) -> Tensor:
+    return x * (ascent / seen.clamp_min(floor) + 1).clamp_min(0.2 * caution)
 
 
 @fusable
 def _extrapolate(
-    correction: Tensor, damping: Tensor, gain: Tensor, x: Tensor, ahead: Tensor, update: Tensor, taken: Tensor
+    ascent: Tensor,
+    seen: Tensor,
+    floor: Tensor,
+    caution: Tensor,
+    x: Tensor,
+    ahead: Tensor,
+    update: Tensor,
+    taken: Tensor,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    new = _correct(ahead, correction, damping, gain)
+    new = _correct(ahead, ascent, seen, floor, caution)
     latest = new - ahead
     # Nesterov's momentum bounds the factor, so that it grows gently.
     most = per_item(taken.to(x.dtype) / (taken + 2), x)

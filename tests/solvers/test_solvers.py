@@ -108,14 +108,42 @@ def test_plain_richardson_lucy_is_the_textbook_iteration():
     np.testing.assert_allclose(S.RichardsonLucy(accelerate=False)(problem, iterations=7).x[0, 0], x)
 
 
-def test_acceleration_gains_the_likelihood_of_five_times_the_iterations():
+@pytest.mark.parametrize(("boost", "iterations"), [(1, 30), (10, 20)])
+def test_acceleration_gains_the_likelihood_of_many_times_the_iterations(boost, iterations):
     psf = dt.psf.gaussian(2.0)
     image = torch.from_numpy(capture(photograph(size=64), psf, 0.002)[0])
     problem = Observation(image[None, None], psf[None, None], noise="poisson").problem(
         constraint=NonNegative()
     )
     plain = S.RichardsonLucy(accelerate=False)(problem, iterations=150)
-    assert problem.energy(S.RichardsonLucy()(problem, iterations=30).x) < problem.energy(plain.x)
+    assert problem.energy(S.RichardsonLucy(boost=boost)(problem, iterations=iterations).x) < problem.energy(
+        plain.x
+    )
+
+
+@pytest.mark.parametrize(("boundary", "holes"), [("unknown", 0.0), ("circular", 0.4)])
+def test_the_boost_never_falls_behind(boundary, holes):
+    psf = dt.psf.shake(15, seed=1)[None, None]
+    sharp = torch.from_numpy(photograph("astronaut", 100))[None, None]
+    image = torch.poisson(3000 * dt.blur(sharp, psf, boundary=boundary.replace("unknown", "valid")).relu())
+    seen = Observation(image, psf, noise="poisson", boundary=boundary, mask=torch.rand(image.shape) >= holes)
+    problem = seen.problem(constraint=NonNegative())
+    for count in 3, 8, 14:
+        plain, boosted = (
+            problem.energy(S.RichardsonLucy(boost=b)(problem, iterations=count).x) for b in (1, 10)
+        )
+        assert boosted < plain
+
+
+def test_the_boost_leaves_stars_on_a_dark_sky_alone():
+    stars = torch.zeros(1, 1, 64, 64).index_put_(
+        (torch.tensor(0), torch.tensor(0), *torch.randint(64, (2, 12))), torch.tensor(900.0)
+    )
+    psf = dt.psf.gaussian(2.0)[None, None]
+    seen = Observation(torch.poisson(dt.blur(stars + 0.3, psf)), psf, noise="poisson")
+    problem = seen.problem(constraint=NonNegative())
+    plain, boosted = (problem.energy(S.RichardsonLucy(boost=b)(problem, iterations=10).x) for b in (1, 10))
+    assert boosted < 1.02 * plain
 
 
 def test_the_ergodic_result_is_the_mean_of_the_iterates():
@@ -200,3 +228,16 @@ def test_fused_steps_equal_eager_ones(name, device):
     problem = build(*small_inputs(device=device))
     eager, fused = (solver()(problem, iterations=5, compile=mode).image for mode in (False, True))
     torch.testing.assert_close(fused, eager)
+
+
+@pytest.mark.slow
+def test_a_new_weight_or_size_needs_no_new_kernel():
+    def restore(shape, weight, compile):
+        image = torch.rand(shape, generator=torch.Generator().manual_seed(0))
+        options = {"weight": weight, "boundary": "circular", "iterations": 4, "compile": compile}
+        return dt.deconvolve(image, dt.psf.gaussian(1.0), method="tv", **options).image
+
+    restore((32, 32), 0.01, True)
+    with torch.compiler.set_stance("fail_on_recompile"):
+        for shape, weight in ((32, 32), 0.03), ((45, 70), 0.002), ((128, 19), 0.1):
+            torch.testing.assert_close(restore(shape, weight, True), restore(shape, weight, False))

@@ -112,9 +112,10 @@ def _richardson_lucy(request: Request) -> Recipe:
         raise ValueError(
             "noise_level only serves to choose the stopping point: drop iterations and tolerance"
         )
-    recipe = Recipe(
-        RichardsonLucy(accelerate=request.options.accelerate is not False), request.problem(), 200, 0.0
-    )
+    solver = RichardsonLucy(accelerate=request.options.accelerate is not False)
+    if automatic or request.options.stopped_early:  # boosted steps would leap past the stopping point
+        solver.boost = 1.0
+    recipe = Recipe(solver, request.problem(), 200, 0.0)
     if not automatic:
         return recipe
     seen, scene = request.seen, request.scene

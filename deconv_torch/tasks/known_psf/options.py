@@ -35,6 +35,7 @@ class Options:
     Attributes:
         luma_chroma: whether to solve in those channels, to which ``noise_level`` then belongs; ``None``
             until that is decided.
+        stopped_early: whether ``iterations`` repeats the automatic stop of Richardson-Lucy.
     """
 
     method: str = "auto"
@@ -53,6 +54,7 @@ class Options:
     gradient: str | GradientMode = "unrolled"
     compile: Compile = "auto"
     luma_chroma: bool | None = None
+    stopped_early: bool = False
 
     def __post_init__(self) -> None:
         choose("method", self.method, ("auto", *_METHODS))
