@@ -13,6 +13,9 @@ Window = tuple[slice, ...]
 Read = Callable[[Window], Tensor]
 """From a window on the spatial axes to that part of an image, ``(1, C, ...)``."""
 
+# Windows start at multiples of this, so that a strided network meets each pixel as it does in one piece.
+_PHASE = 4
+
 
 class Tile(NamedTuple):
     """The pixels that a tile gives, and the larger window that it sees, which may leave a periodic image."""
@@ -34,7 +37,7 @@ def cut(shape: Sequence[int], core: Sequence[int], psf_size: Sequence[int], peri
         reach, spans = 0 if side >= n else k + k // 2 + 8, []
         for start in range(0, n, side):
             stop = min(start + side, n)
-            low, high = start - reach, stop + reach
+            low, high = (start - reach) // _PHASE * _PHASE, stop + reach
             spans.append(
                 (slice(start, stop), slice(low, high) if periodic else slice(max(low, 0), min(high, n)))
             )
@@ -66,7 +69,7 @@ def sample(read: Read, shape: Sequence[int], psf_size: Sequence[int]) -> Tensor:
     """
     ndim, spans = len(shape), []
     for n, k in zip(shape, psf_size, strict=True):
-        side = max(128 if ndim == 2 else 32, 3 * k)
+        side = max(64 if ndim == 2 else 32, 3 * k)
         count = max((768 if ndim == 2 else 128) // side, 1)
         starts = [round((i + 0.5) * n / count - side / 2) for i in range(count)]
         spans.append([slice(0, n)] if n <= count * (side + k) else [slice(s, s + side) for s in starts])

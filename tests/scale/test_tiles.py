@@ -15,10 +15,7 @@ def pair():
     return capture(0.1 + 0.8 * photograph(size=136), PSF)
 
 
-LEARNED = pytest.param("auto", marks=pytest.mark.xfail(reason="the learned prior differs by 0.08 dB"))
-
-
-@pytest.mark.parametrize("method", [LEARNED, "tv", "wiener", "richardson-lucy"])
+@pytest.mark.parametrize("method", ["auto", "tv", "wiener", "richardson-lucy"])
 def test_tiles_match_one_piece_within_005_db_and_leave_no_seam(method, pair):
     image, truth = pair
     whole, tiled = (dt.deconvolve(image, PSF, method=method, tile=tile) for tile in (0, 64))
