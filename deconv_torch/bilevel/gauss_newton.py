@@ -44,12 +44,13 @@ class GaussNewton:
     largest_step: float = 0.5
 
     @torch.no_grad()
-    def __call__(
+    def minimize(
         self,
         residuals: Batched,
         start: Tensor,
         *,
         jacobian: Callable[[Tensor], Tensor] | None = None,
+        renew: Callable[[Tensor], Batched | None] | None = None,
         iterations: int = 30,
         monitor: Callable[[Tensor], dict[str, float]] | None = None,
     ) -> Descent:
@@ -58,6 +59,8 @@ class GaussNewton:
         Args:
             residuals: from ``(K, P)`` to ``(K, N)``.
             jacobian: from ``(P,)`` to ``(P, N)``; central differences unless given.
+            renew: from the parameters to the residuals for the next step, where those rest on a choice that
+                is made once a step; ``None`` keeps them.
             monitor: from the parameters to numbers for the history, called at the start and after each step.
         """
         point = self.bounds.project(start)
@@ -66,6 +69,9 @@ class GaussNewton:
         history: dict[str, list[float]] = {}
         record(history, point, value, monitor)
         for count in range(1, iterations + 1):
+            if renewed := renew and renew(point):
+                residuals, residual = renewed, renewed(point[None])[0].double()
+                value = float(residual.square().sum())
             slopes = central_differences(residuals, point) if jacobian is None else jacobian(point)
             direction = self._direction(point, slopes.double(), residual)
             for halving in range(_HALVINGS):

@@ -28,7 +28,6 @@ class HybridProjectedGradient(ProjectedGradient):
 
     biactive: Callable[[], bool]
     tolerance: float = 1e-6
-    least_step: float = 1e-3
 
     def _moves(self, objective: Objective, point: Tensor) -> Iterator[Move]:
         smoothing, ceiling = self.smoothing, math.inf
@@ -44,10 +43,11 @@ class HybridProjectedGradient(ProjectedGradient):
     def _exact_move(
         self, objective: Objective, point: Tensor, smoothing: float, ceiling: float
     ) -> Move | None:
-        with torch.no_grad():
-            if objective(point, 0.0) > ceiling or self.biactive():
-                return None
-        value, gradient, proximity = self._examine(objective, point, 0.0)
+        with torch.enable_grad():
+            taped = objective(leaf := point.detach().requires_grad_(), 0.0)
+        if taped > ceiling or self.biactive():
+            return None
+        value, gradient, proximity = self._examine(taped, leaf)
         record = {"objective": value, "smoothing": 0.0, "proximity": proximity, "step": 0.0}
         if proximity <= self.tolerance:
             return Move(point, smoothing, record, stationary=True)

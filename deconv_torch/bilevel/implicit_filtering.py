@@ -38,7 +38,7 @@ class ImplicitFiltering:
             raise ValueError(f"scales must be positive numbers; got {self.scales}")
 
     @torch.no_grad()
-    def __call__(
+    def minimize(
         self,
         objective: Batched,
         start: Tensor,

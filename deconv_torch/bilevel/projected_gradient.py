@@ -35,6 +35,28 @@ class Move(NamedTuple):
     stationary: bool = False
 
 
+def follow(
+    moves: Iterator[Move],
+    point: Tensor,
+    iterations: int,
+    monitor: Callable[[Tensor], dict[str, float]] | None = None,
+    progress: Callable[[float], None] | None = None,
+) -> Descent:
+    """Take ``moves`` from ``point`` until one is stationary, and keep their records."""
+    if iterations < 1:
+        raise ValueError(f"iterations must be at least 1; got {iterations}")
+    rows = []
+    for count, move in enumerate(islice(moves, iterations), 1):
+        rows.append({"iteration": count} | move.record | (monitor(point) if monitor else {}))
+        point = move.parameters
+        if progress:
+            progress(count / iterations)
+        if move.stationary:
+            break
+    status = Status.CONVERGED if move.stationary else Status.MAX_ITERATIONS
+    return Descent(point, status, count, {key: [row[key] for row in rows] for key in rows[0]})
+
+
 @dataclass(frozen=True, kw_only=True)
 class ProjectedGradient:
     """Algorithm 6.2 of Hintermüller and Wu, "Bilevel optimization for calibrating point spread functions in
@@ -61,7 +83,7 @@ class ProjectedGradient:
     final_smoothing: float = 0.001
     proximity: float = 0.01
     decrease: float = 0.01
-    least_step: float = 1e-6
+    least_step: float = 1e-3
 
     def __post_init__(self) -> None:
         for name in "step", "smoothing", "final_smoothing", "proximity", "decrease", "least_step":
@@ -84,18 +106,8 @@ class ProjectedGradient:
         The history has each iteration's ``objective``, ``smoothing``, ``proximity`` and ``step``, and what
         ``monitor`` makes of the parameters that it began with.
         """
-        if iterations < 1:
-            raise ValueError(f"iterations must be at least 1; got {iterations}")
-        point, rows = self.constraint.project(start.detach()), []
-        for count, move in enumerate(islice(self._moves(objective, point), iterations), 1):
-            rows.append({"iteration": count} | move.record | (monitor(point) if monitor else {}))
-            point = move.parameters
-            if progress:
-                progress(count / iterations)
-            if move.stationary:
-                break
-        status = Status.CONVERGED if move.stationary else Status.MAX_ITERATIONS
-        return Descent(point, status, count, {key: [row[key] for row in rows] for key in rows[0]})
+        point = self.constraint.project(start.detach())
+        return follow(self._moves(objective, point), point, iterations, monitor, progress)
 
     def _moves(self, objective: Objective, point: Tensor) -> Iterator[Move]:
         move = Move(point, self.smoothing, {})
@@ -103,7 +115,9 @@ class ProjectedGradient:
             yield (move := self._smoothed_move(objective, move.parameters, move.smoothing))
 
     def _smoothed_move(self, objective: Objective, point: Tensor, smoothing: float) -> Move:
-        value, gradient, proximity = self._examine(objective, point, smoothing)
+        with torch.enable_grad():
+            taped = objective(leaf := point.detach().requires_grad_(), smoothing)
+        value, gradient, proximity = self._examine(taped, leaf)
         step = 0.0
         if proximity > self.proximity * smoothing:
             point, step = self._search(objective, point, smoothing, value, gradient)
@@ -114,12 +128,9 @@ class ProjectedGradient:
             point, max(smoothing / 2, self.final_smoothing), record, smoothing == self.final_smoothing
         )
 
-    def _examine(self, objective: Objective, point: Tensor, smoothing: float) -> tuple[float, Tensor, float]:
-        """The objective, its gradient and the proximity."""
-        leaf = point.detach().requires_grad_()
-        with torch.enable_grad():
-            value = objective(leaf, smoothing)
-            (gradient,) = torch.autograd.grad(value, leaf)
+    def _examine(self, value: Tensor, leaf: Tensor) -> tuple[float, Tensor, float]:
+        """The objective's ``value`` at ``leaf`` as a number, its gradient and the proximity."""
+        (gradient,), point = torch.autograd.grad(value, leaf), leaf.detach()
         if not (value.isfinite() and gradient.isfinite().all()):
             raise DivergenceError("the objective or its gradient is not finite")
         stride = self.constraint.project(point - self.step * gradient) - point

@@ -57,18 +57,22 @@ class VariableProjection:
         """r = psf(p) ∗ x(p) − y, zero where unobserved, ``(K, N)``. The paper minimises ‖r‖²."""
         return _misfit(*self.solve(parameters)).flatten(1)
 
+    def residuals_near(self, parameters: Tensor) -> Batched | None:
+        """``residuals`` at GCV's weight for ``parameters`` ``(P,)``; ``None`` if the weight is given."""
+        return self._settled(parameters).residuals if self.weight is None else None
+
     def jacobian(self, parameters: Tensor, method: str = "exact") -> Tensor:
         """∂r/∂p at ``parameters`` ``(P,)``, as ``(P, N)``.
 
         With A the blur, D the pixels where x > 0 and H = D AᵀA D + weight, ``"exact"`` differentiates the
         optimality condition: A′x − A H⁻¹ D (AᵀA′x + A′ᵀr). ``"kaufman"`` drops the last term, as in (3.7).
-        Both hold the weight fixed. ``"finite"`` takes central differences, and ``"unconstrained"`` takes
-        those of the solve without x ≥ 0.
+        ``"finite"`` takes central differences, and ``"unconstrained"`` takes those of the solve without
+        x ≥ 0. All hold the weight fixed.
         """
         if method not in JACOBIANS:
             raise ValueError(f"jacobian must be one of {', '.join(JACOBIANS)}; got {method!r}")
         if method in ("finite", "unconstrained"):
-            reduced = self if method == "finite" else replace(self, nonnegative=False)
+            reduced = replace(self._settled(parameters), nonnegative=self.nonnegative and method == "finite")
             return central_differences(reduced.residuals, parameters)
         problem, x = self.solve(parameters[None])
         axes = torch.eye(len(parameters), dtype=parameters.dtype, device=parameters.device)
@@ -115,6 +119,11 @@ class VariableProjection:
         residual = misfit(self.image)
         unexplained = dot(residual - misfit(self.image + probe), probe) / dot(probe, probe)
         return (dot(residual, residual) / (probe != 0).sum() / unexplained.square()).flatten()
+
+    def _settled(self, parameters: Tensor) -> "VariableProjection":
+        if self.weight is not None:
+            return self
+        return replace(self, weight=weighted_gcv(self.image, self.model(parameters[None])))
 
     def _problem(self, image: Tensor, psf: Tensor, total_variation: bool = False) -> Problem:
         weight = weighted_gcv(self.image, psf) if self.weight is None else self.weight

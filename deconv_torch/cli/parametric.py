@@ -17,7 +17,7 @@ def parametric(
     ] = None,
     psf_size: Annotated[int | None, Option(help="Odd. Default: as needed, up to 63.")] = None,
     save_psf: SavePSF = None,
-    criterion: Annotated[str | None, Option(help="auto (default), likelihood, gcv or residual.")] = None,
+    method: Annotated[str | None, Option(help="auto (default), likelihood, gcv or residual.")] = None,
     optimizer: Annotated[
         str | None, Option(help="Of the residual: gauss-newton or implicit-filtering.")
     ] = None,
@@ -32,7 +32,7 @@ def parametric(
     from .batch import Part, process
 
     start = None if initial is None else _values(initial)
-    options = given(model=model, initial=start, psf_size=psf_size, criterion=criterion, boundary=boundary)
+    options = given(model=model, initial=start, psf_size=psf_size, method=method, boundary=boundary)
     options |= given(optimizer=optimizer, jacobian=jacobian, weight=weight)
     options |= given(nonnegative=nonnegative, iterations=iterations)
 

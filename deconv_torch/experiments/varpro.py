@@ -50,6 +50,7 @@ class Config(Settings):
 
     data: Object
     noise: float
+    fine_noise: float
     weight: float
     steps: int
     iterations: int
@@ -74,7 +75,13 @@ def spacecraft(size: int) -> Tensor:
 @torch.no_grad()
 def run(config: Config, report: Report | None) -> Findings:
     """The paper's two examples, and what ``deconvolve_parametric`` makes of each with its defaults."""
-    require_positive(noise=config.noise, weight=config.weight, steps=config.steps, points=config.points)
+    require_positive(
+        noise=config.noise,
+        fine_noise=config.fine_noise,
+        weight=config.weight,
+        steps=config.steps,
+        points=config.points,
+    )
     require_positive(**{"data.size": config.data.size})
     sharp = config.data.load(config.device)
     descents, errors = _three_parameters(config, sharp, stage(report, 0, 0.5))
@@ -111,13 +118,14 @@ def _three_parameters(config: Config, sharp: Tensor, report: Report | None) -> t
         }
 
     figure, panels = figures.panels(1, 2, title="Figure 5.2: Gauss-Newton from (10, 12, 5)")
-    descend = GaussNewton(bounds=Box(0.1, None), tolerance=0.0, largest_step=4.0)
+    optimizer = GaussNewton(bounds=Box(0.1, None), tolerance=0.0, largest_step=4.0)
     paths, stops = {}, {}
     for index, (name, (reduced, jacobian)) in enumerate(variants.items()):
-        paths[name] = path = descend(
+        paths[name] = path = optimizer.minimize(
             reduced.residuals,
             sharp.new_tensor(_START),
             jacobian=partial(reduced.jacobian, method=jacobian),
+            renew=reduced.residuals_near,
             iterations=config.steps,
             monitor=partial(errors, reduced),
         ).history
@@ -143,11 +151,12 @@ def _one_parameter(config: Config, sharp: Tensor, report: Report | None) -> tupl
     def model(vectors: Tensor) -> Tensor:
         return gaussian(vectors[:, 0], size=config.data.size)[:, None]
 
+    config = replace(config, noise=config.fine_noise)
     image = _observe(config, sharp, model(sharp.new_tensor([[_WIDTH]])))
     free = VariableProjection(image, model, nonnegative=False, iterations=1, boundary="circular")
     bound = replace(free, weight=config.weight, nonnegative=True, iterations=config.iterations)
     widths = torch.linspace(1, 6, config.points).to(sharp)[:, None, None]
-    weights = torch.logspace(-5, 0, 26).to(sharp).view(-1, 1, 1, 1)
+    weights = torch.logspace(-8, 0, 41).to(sharp).view(-1, 1, 1, 1)
 
     def best_weight(width: Tensor) -> float:
         x = replace(free, weight=weights).solve(width.expand(len(weights), -1))[1]
@@ -182,8 +191,10 @@ def _one_parameter(config: Config, sharp: Tensor, report: Report | None) -> tupl
         if report:
             report(0.5 if start == 1.5 else 0.75)
         point = sharp.new_tensor([start])
-        newton = GaussNewton(bounds=box, tolerance=config.noise / 2)(fine, point)
-        filtered = ImplicitFiltering(bounds=box)(lambda vectors: fine(vectors).square().sum(1), point)
+        newton = GaussNewton(bounds=box, tolerance=config.noise / 2).minimize(fine, point)
+        filtered = ImplicitFiltering(bounds=box).minimize(
+            lambda vectors: fine(vectors).square().sum(1), point
+        )
         found[f"gauss-newton from {start}"] = float(newton.parameters)
         found[f"implicit filtering from {start}"] = float(filtered.parameters)
     params = deconvolve_parametric(image).params

@@ -151,7 +151,7 @@ class CSeBA(Solver[_Plan, SemiBlindState]):
 
 
 class SeBA(CSeBA):
-    """SeB-A of the same authors, the variant with a convergence proof for large penalties.
+    """SeB-A of the same authors, whose unconstrained form they prove to converge for large penalties.
 
     It splits off copies of x and k in place of their gradients, so 2 replaces 1 + |∇|² in ``CSeBA``'s
     equations, and each step holds two TV denoising problems. Those run projected gradient steps on their

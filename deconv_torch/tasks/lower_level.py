@@ -1,7 +1,8 @@
 """The lower level that calibration and multiframe deconvolution share, with its published constants.
 
 Hintermüller and Wu, "Bilevel optimization for calibrating point spread functions in blind deconvolution",
-divide differences by a mesh size, 1/256 for their images. Here every constant is in pixel units.
+divide differences by the mesh size, one over the side of images that we take to be 256×256. Here every
+constant is in pixel units.
 """
 
 import torch
@@ -38,10 +39,22 @@ class LowerLevel:
     Args:
         image: ``(B, C, H, W)`` with values near 1.
         weight: α.
+        tolerance: the relative residual of a smoothed solve; its adjoint's is 100 times that. An outer
+            descent needs no more than the default.
     """
 
-    def __init__(self, image: Tensor, weight: float, *, boundary: str, mask: Tensor | None = None) -> None:
+    def __init__(
+        self,
+        image: Tensor,
+        weight: float,
+        *,
+        boundary: str,
+        mask: Tensor | None = None,
+        tolerance: float = 1e-4,
+    ) -> None:
         self.image, self.weight, self.boundary, self.mask = image, weight, boundary, mask
+        self._newton = SemismoothNewton(residual=tolerance, forcing=0.1)
+        self._adjoint = Implicit(steps=2000, tolerance=100 * tolerance)
         self._smoothed: NewtonState | None = None
         self._exact: ADMMState | None = None
         self._biactive = False
@@ -52,7 +65,7 @@ class LowerLevel:
 
     def problem(self, psf: Tensor, smoothing: float, pull: tuple[Tensor, Tensor] | None = None) -> Problem:
         """The energy, plus ½ Σ w (u − t)² if ``pull`` gives the maps t and w."""
-        seen = Observation(self.image, psf, boundary=self.boundary, mask=self.mask)
+        seen = Observation(self.image, psf.to(self.image.dtype), boundary=self.boundary, mask=self.mask)
         # Under a zero boundary the step down to the margin counts: the paper's Dirichlet condition.
         edges = None if self.boundary == "zero" else seen.domain.edges(self.image)
         terms: list[Term] = [
@@ -60,15 +73,14 @@ class LowerLevel:
             Tikhonov(_QUADRATIC_SHARE * self.weight, Gradient(), mask=edges),
         ]
         if pull is not None:
-            terms.append(
-                GaussianData(Identity(), seen.domain.embed(pull[0]), weight=seen.domain.embed(pull[1]))
-            )
+            target, weight = (seen.domain.embed(x.to(self.image.dtype)) for x in pull)
+            terms.append(GaussianData(Identity(), target, weight=weight))
         return seen.problem(*terms)
 
     def solve(self, problem: Problem) -> Tensor:
         """The minimiser of a smoothed ``problem``, on its whole grid."""
-        solution = SemismoothNewton()(
-            problem, iterations=50, tolerance=1e-12, gradient=Implicit(steps=1000), start=self._smoothed
+        solution = self._newton(
+            problem, iterations=50, tolerance=1e-12, gradient=self._adjoint, start=self._smoothed
         )
         self._smoothed = solution.state
         x: Tensor = solution.x

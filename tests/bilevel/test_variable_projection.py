@@ -77,10 +77,12 @@ def test_gauss_newton_solves_rosenbrock_within_bounds():
         return torch.stack([10 * (p[:, 1] - p[:, 0] ** 2), 1 - p[:, 0]], 1)
 
     start = torch.tensor([-1.2, 1.0], dtype=torch.float64)
-    descent = GaussNewton()(residuals, start, iterations=60)
+    descent = GaussNewton().minimize(residuals, start, iterations=60)
     assert descent.parameters.tolist() == pytest.approx([1, 1], abs=1e-4)
     assert np.all(np.diff(descent.history["objective"]) < 0)
-    bounded = GaussNewton(bounds=Box(None, torch.tensor([0.5, 9.0])))(residuals, start, iterations=60)
+    bounded = GaussNewton(bounds=Box(None, torch.tensor([0.5, 9.0]))).minimize(
+        residuals, start, iterations=60
+    )
     assert bounded.parameters.tolist() == pytest.approx([0.5, 0.25], abs=1e-3)
 
 
@@ -93,10 +95,11 @@ def test_implicit_filtering_steps_over_the_minima_that_trap_gauss_newton():
 
     start = torch.tensor([1.5, 1.6], dtype=torch.float64)
     assert (
-        GaussNewton(largest_step=0.02)(lambda p: objective(p).sqrt()[:, None], start).parameters < 1.8
+        GaussNewton(largest_step=0.02).minimize(lambda p: objective(p).sqrt()[:, None], start).parameters
+        < 1.8
     ).all()
     batches.clear()
-    descent = ImplicitFiltering(bounds=Box(1.0, torch.tensor([3.0, 1.7])))(objective, start)
+    descent = ImplicitFiltering(bounds=Box(1.0, torch.tensor([3.0, 1.7]))).minimize(objective, start)
     assert descent.parameters.tolist() == pytest.approx([2, 1.7], abs=2 * np.pi / 80)  # one ripple
     assert {len(batch) for batch in batches} == {1, 4}
     assert torch.cat(batches)[:, 1].max() <= 1.7 + 1e-6
@@ -106,3 +109,17 @@ def test_the_correlated_gaussian_is_the_normal_density():
     grid = np.stack(np.meshgrid(np.arange(-9, 10), np.arange(-9, 10), indexing="ij"), -1)
     density = multivariate_normal(cov=[[2.25, 1.44], [1.44, 4]]).pdf(grid)
     np.testing.assert_allclose(dt.psf.correlated(1.5, 2, 1.2, size=19), density, atol=1e-6)
+
+
+def test_an_automatic_weight_stays_fixed_within_a_step():
+    def model(widths):
+        return dt.psf.gaussian(widths[:, 0], size=9)[:, None]
+
+    point = torch.tensor([1.2], dtype=torch.float64)
+    image = dt.blur(torch.rand(1, 1, 24, 24, dtype=torch.float64), model(point[None]), boundary="circular")
+    image = image + 0.01 * torch.randn_like(image)
+    reduced = VariableProjection(image, model, nonnegative=False, boundary="circular")
+    held = reduced.residuals_near(point)
+    slope = (held(point[None] + 1e-4) - held(point[None] - 1e-4)) / 2e-4
+    for method in "exact", "finite":
+        assert (reduced.jacobian(point, method) - slope).norm() < 0.01 * slope.norm()

@@ -36,6 +36,12 @@ def test_a_lopsided_psf_is_not_mirrored_and_masked_pixels_do_not_count():
     assert relative_error(result.psf, psf) < 0.1
 
 
+def test_a_dark_border_is_not_taken_for_an_offset():
+    sharp = photograph(size=48)
+    result = dt.calibrate_psf(dt.blur(sharp, PSF, boundary="zero"), sharp, psf_size=9, boundary="zero")
+    assert result.params["offset"] == pytest.approx(0, abs=3e-3)
+
+
 def test_pairs_share_a_psf_but_not_a_shift_or_gain():
     (a, b, _), (c, d, _) = pair(size=64), pair("astronaut", 64)
     images, references = np.stack([a[2:], 2 * c[2:]]), np.stack([b[2:], d[:-2]])

@@ -11,7 +11,7 @@ from tests.scenes import relative_error, small_inputs
 @pytest.mark.parametrize("smoothing", [0.05, pytest.param(0.0, marks=pytest.mark.slow)])
 def test_the_adjoint_gradient_agrees_with_finite_differences(smoothing):
     image, psf, _ = small_inputs()
-    lower, psf = LowerLevel(image, 0.06, boundary="zero"), psf.requires_grad_()
+    lower, psf = LowerLevel(image, 0.06, boundary="zero", tolerance=1e-8), psf.requires_grad_()
     assert dt.check_gradient(lambda: lower(psf, smoothing), psf, step=1e-3, tolerance=1e-2, directions=2)
 
 

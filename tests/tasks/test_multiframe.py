@@ -16,10 +16,11 @@ def observe(size=90, psfs=PSFS, shifts=((0, 0),) * 4, noise=0.01):
     return np.stack(frames), truths[0]
 
 
-def test_cropped_and_shifted_frames_are_registered_and_fused():
+@pytest.mark.parametrize("method", ["likelihood", "prediction"])
+def test_cropped_and_shifted_frames_are_registered_and_fused(method):
     shifts = [(0, 0), (2.4, -1), (-3, 0.5), (0.3, 3.7)]
     frames, sharp = observe(shifts=shifts)
-    result = dt.deconvolve_multiframe(frames, psf_size=11)
+    result = dt.deconvolve_multiframe(frames, psf_size=11, method=method)
     assert result.frames.shape == frames.shape and relative_error(result.psf, PSFS) < 0.35
     assert np.allclose(
         np.sin(np.radians(np.subtract(result.params["angle"], [0, 50, 90, 140]))), 0, atol=0.25
@@ -50,11 +51,13 @@ def test_free_form_psfs_beat_gaussians_on_camera_shake():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the PSF")
-def test_the_published_objective_descends():
+@pytest.mark.parametrize("model", ["gaussian", "free-form"])
+def test_the_published_objective_descends(model):
     frames, _ = observe(30)
-    options = {"method": "variance", "iterations": 2, "register": False, "chunk_size": 1}
+    options = {"method": "variance", "iterations": 8, "register": False, "chunk_size": 1, "model": model}
     result = dt.deconvolve_multiframe(frames[:2], psf_size=11, **options)
-    assert result.history["objective"][1] < result.history["objective"][0]
+    stepped = np.array(result.history["step"][:-1]) > 0  # the other iterations change the smoothing
+    assert stepped.any() and (np.diff(result.history["objective"])[stepped] < 0).all()
     assert result.psf.shape == (2, 11, 11) and np.allclose(result.psf.sum((1, 2)), 1)
 
 

@@ -28,7 +28,7 @@ def on_black(psf, size=64):
 def test_the_blur_of_a_cropped_photograph_is_found(model, truth):
     scene = photograph(dt.psf.MODELS[model](**truth))
     result = dt.deconvolve_parametric(scene.blurred.numpy(), model=model)
-    assert result.params["criterion"] == "likelihood"
+    assert result.params["method"] == "likelihood"
     assert {name: result.params[name] for name in truth} == pytest.approx(truth, rel=0.15)
     restored = torch.from_numpy(result.image)
     assert relative_error(restored, scene.sharp) < 0.8 * relative_error(scene.blurred, scene.sharp)
@@ -38,7 +38,7 @@ def test_the_blur_of_a_cropped_photograph_is_found(model, truth):
 def test_an_object_on_black_takes_gcv_in_any_units():
     image = on_black(dt.psf.gaussian(1.5))
     found = [dt.deconvolve_parametric(unit * image, initial={"sigma": 9}).params for unit in (1, 1e-6)]
-    assert found[0]["criterion"] == "gcv"
+    assert found[0]["method"] == "gcv"
     assert found[0]["sigma"] == pytest.approx(1.5, rel=0.07)
     assert found[1]["sigma"] == pytest.approx(found[0]["sigma"], rel=0.01)
 
@@ -63,9 +63,7 @@ def test_a_module_of_the_user_is_fitted_and_left_alone():
 def test_a_volume():
     sharp = (torch.rand(24, 40, 40) > 0.99).float()
     blurred = with_noise(dt.blur(sharp, dt.psf.gaussian(1.0, sigma_z=1.6)), 0.03, seed=0)
-    found = dt.deconvolve_parametric(
-        blurred, initial={"sigma": 2, "sigma_z": 2}, criterion="likelihood"
-    ).params
+    found = dt.deconvolve_parametric(blurred, initial={"sigma": 2, "sigma_z": 2}, method="likelihood").params
     assert (found["sigma"], found["sigma_z"]) == pytest.approx((1.0, 1.6), rel=0.1)
 
 
@@ -73,7 +71,7 @@ def test_a_volume():
 def test_the_residual_of_the_paper_falls_from_too_wide_a_start(options):
     image = on_black(dt.psf.gaussian(1.0), 32)
     result = dt.deconvolve_parametric(
-        image, initial={"sigma": 2.5}, criterion="residual", iterations=2, **options
+        image, initial={"sigma": 2.5}, method="residual", iterations=2, **options
     )
     assert result.params["sigma"] < 2.4
     assert result.history["objective"][-1] < result.history["objective"][0]
@@ -91,7 +89,7 @@ def test_a_constant_stays_constant(level):
     [
         ({"model": "box"}, "unknown PSF model"),
         ({"initial": {"radius": 2}}, "initial does not fit"),
-        ({"jacobian": "kaufman"}, "jacobian does not apply to criterion='auto'"),
+        ({"jacobian": "kaufman"}, "jacobian does not apply to method='auto'"),
         ({"model": dt.psf.FreeFormPSF(9)}, "trainable values"),
         ({"psf_size": 4}, "odd"),
     ],

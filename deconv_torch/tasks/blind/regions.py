@@ -33,17 +33,17 @@ def clipped_highlights(image: Tensor) -> Tensor:
 
 
 def richest(image: Tensor, mask: Tensor | None, side: int) -> tuple[Tensor, Tensor | None]:
-    """The window of about ``side``² pixels of ``(1, C, H, W)`` with the most edges in every direction."""
+    """The window of about ``side``² pixels of ``(B, C, H, W)`` with the most edges in every direction."""
     height, width = image.shape[2:]
     rows = min(height, max(side, side**2 // width))
     columns = min(width, side**2 // rows)
     if height * width <= 1.2 * side**2 or min(rows, columns) < 32:
         return image, mask
-    coarse = avg_pool2d(image.detach().mean(1, keepdim=True), 4)
+    coarse = avg_pool2d(image.detach().mean((0, 1), keepdim=True), 4)
     down, across = coarse.diff(dim=2)[..., 1:], coarse.diff(dim=3)[..., 1:, :]
     weight = (down.square() + across.square() + 1e-12) ** -0.25
     if mask is not None:
-        invalid = (~mask).any(1, keepdim=True).to(image.dtype)
+        invalid = (~mask).any((0, 1), keepdim=True).to(image.dtype)
         weight = weight * (max_pool2d(avg_pool2d(invalid, 4), 7, 1, 3) == 0)[..., 1:, 1:]
     tensor = torch.cat([down * down, across * across, down * across], 1) * weight
     a, b, c = avg_pool2d(tensor, (rows // 4 - 1, columns // 4 - 1), 8)[0]

@@ -44,8 +44,10 @@ class Pairs(NamedTuple):
 
     def offsets(self, gain: Tensor) -> Tensor:
         """What each capture has beyond ``gain`` times its reference."""
-        blurred = convolve(self.reference, normalize(self.psf, 2), "reflect")
-        return average((self.capture - gain * blurred) * self.valid) / average(self.valid.to(gain.dtype))
+        blurred, size = convolve(self.reference, normalize(self.psf, 2), "valid"), self.psf.shape[2:]
+        usable = _usable(self.valid, size).to(gain.dtype)
+        excess = Domain(blurred.shape[2:], size).crop(self.capture) - gain * blurred
+        return ratio(average(excess * usable), average(usable))
 
 
 def match(
@@ -87,7 +89,7 @@ def match(
 def _paired(
     capture: Tensor, reference: Tensor, valid: Tensor, weights: Tensor, shifts: Tensor, size: Sequence[int]
 ) -> Pairs:
-    usable = max_pool2d((~valid).to(capture.dtype), tuple(size), 1) == 0
+    usable = _usable(valid, size)
     if (count := int(usable.sum())) < 2 * size[0] * size[1] + 64:
         raise ValueError(
             f"only {count} pixels have a whole neighbourhood of {size[0]} x {size[1]} in both images; "
@@ -108,6 +110,11 @@ def _paired(
     share = ratio(1.5 * left, sums.noise.sum() * psf.square().sum()).clamp(0, 1)
     sums = sums._replace(noise=share * sums.noise)
     return Pairs(capture, reference, valid, shifts, gains, noise * share.sqrt(), sums, psf)
+
+
+def _usable(valid: Tensor, size: Sequence[int]) -> Tensor:
+    """The pixels whose whole neighbourhood is valid, so that no boundary rule touches them."""
+    return max_pool2d((~valid).float(), tuple(size), 1) == 0
 
 
 def _gains(capture: Tensor, reference: Tensor, usable: Tensor, size: Sequence[int]) -> Tensor:

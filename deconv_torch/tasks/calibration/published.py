@@ -1,6 +1,8 @@
 """The calibration methods of Hintermüller and Wu, "Bilevel optimization for calibrating point spread
 functions in blind deconvolution", sections 6.2 and 6.2.1."""
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,8 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...bilevel import HybridProjectedGradient, ProjectedGradient
-from ...bilevel.projected_gradient import Descent
-from ...core import Status
+from ...bilevel.projected_gradient import Descent, Move, follow
 from ...operators import Gradient
 from ...operators.base import total
 from ...terms import Simplex
@@ -81,26 +82,25 @@ def single_level(
     upper: Tracking, psf: Tensor, *, balance: float, iterations: int, report: Report | None
 ) -> tuple[Descent, Tensor]:
     """Algorithm 6.3: minimise the lower energy plus ``balance`` · J, in the image and the PSF by turns."""
-    lower, values, status = upper.lower, list[float](), Status.MAX_ITERATIONS
-    pull, smoothing = (
-        (upper.reference, balance * upper.valid.to(psf.dtype)),
-        ProjectedGradient.final_smoothing,
-    )
-    seen = torch.ones_like(lower.image) if lower.mask is None else lower.mask.to(psf.dtype)
+    lower, smoothing = upper.lower, ProjectedGradient.final_smoothing
+    pull, capture = (upper.reference, balance * upper.valid.to(psf.dtype)), lower.image.to(psf.dtype)
+    seen = torch.ones_like(capture) if lower.mask is None else lower.mask.to(psf.dtype)
     penalty = balance * upper.roughness * roughness_matrix(psf)
-    problem = lower.problem(psf, smoothing, pull)
-    while len(values) < iterations and status is not Status.CONVERGED:
-        x, domain = lower.solve(problem), problem.domain
-        scene = x[..., : domain.scene[0], : domain.scene[1]]
-        if domain.periodic:
-            scene = pad(x, [k // 2 for k in psf.shape[:1:-1] for _ in range(2)], mode="circular")
-        sums = moments(lower.image, scene, seen, variance=0.0, centre=False).whole()
-        psf = solve(sums, penalty, psf, Simplex()).image
-        problem = lower.problem(psf, smoothing, pull)
-        values.append(float(problem.energy(x).sum() + balance * upper.penalty(psf)))
-        if len(values) > 1 and values[-2] - values[-1] < _LEAST_GAIN * values[-2]:
-            status = Status.CONVERGED
-        if report:
-            report(len(values) / iterations)
-    history = {"iteration": [float(n + 1) for n in range(len(values))], "objective": values}
-    return Descent(psf, status, len(values), history), domain.crop(x)
+
+    def moves(psf: Tensor) -> Iterator[Move]:
+        problem, before = lower.problem(psf, smoothing, pull), math.inf
+        while True:
+            x, domain = lower.solve(problem), problem.domain
+            scene = x[..., : domain.scene[0], : domain.scene[1]]
+            if domain.periodic:
+                scene = pad(x, [k // 2 for k in psf.shape[:1:-1] for _ in range(2)], mode="circular")
+            sums = moments(capture, scene.to(psf.dtype), seen, variance=0.0, centre=False).whole()
+            psf = solve(sums, penalty, psf, Simplex()).image
+            problem = lower.problem(psf, smoothing, pull)
+            value = float(problem.energy(x).sum() + balance * upper.penalty(psf))
+            yield Move(psf, smoothing, {"objective": value}, abs(before - value) < _LEAST_GAIN * value)
+            before = value
+
+    descent = follow(moves(psf), psf, iterations, progress=report)
+    problem = lower.problem(descent.parameters, smoothing, pull)
+    return descent, problem.domain.crop(lower.solve(problem))

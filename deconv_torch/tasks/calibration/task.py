@@ -129,8 +129,12 @@ def calibrate_psf(
             defaults = {"weight": WEIGHT * unit, "roughness": _ROUGHNESS * area(capture) * len(capture)}
             given = {"weight": weight, "roughness": roughness}
             params |= {name: value for name, value in defaults.items() if given[name] is None}
+            # Only the hybrid method's test for biactive pixels needs float64.
             lower = LowerLevel(
-                pairs.capture, (weight or params["weight"]) / unit, boundary=boundary, mask=seen
+                pairs.capture if method == "hybrid" else pairs.capture.float(),
+                (weight or params["weight"]) / unit,
+                boundary=boundary,
+                mask=seen,
             )
             upper = Tracking(
                 lower, gain * pairs.reference + offsets, pairs.valid, roughness or params["roughness"]

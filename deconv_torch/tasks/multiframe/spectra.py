@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
 
 from ...bilevel.projected_gradient import Descent
 from ...bilevel.quasi_newton import quasi_newton
@@ -15,6 +15,7 @@ from ...operators.base import total
 from ...operators.fourier import power, rfft, taper, transfer
 from ...psf import gaussian
 from ...psf.resampling import pruned
+from ..blind.regions import richest
 from ..progress import Report
 from ..registration import FADE, nudged
 from ..statistics import average, describe, noise_level
@@ -43,7 +44,8 @@ class Spectra:
     """
 
     def __init__(self, frames: Tensor, size: Sequence[int], objective: str) -> None:
-        frames = _busiest(frames).double()
+        side = min(max(math.isqrt(_MOST_PIXELS // len(frames)), _SIDES[0]), _SIDES[1])
+        frames = richest(frames, None, side)[0].double()
         self.size, self.objective, self.grid = tuple(size), objective, frames.shape[2:]
         self.width = max(min(size) / 9, 0.7)
         scene = describe(
@@ -59,11 +61,11 @@ class Spectra:
         self.shape = self._pick(laplacian) ** _FALL
         self.level = scene.wiener_weight.mean().clamp_min(1e-12).log().requires_grad_()
 
-    def __call__(self, psfs: Tensor) -> Tensor:
+    def __call__(self, psfs: Tensor, objective: str | None = None) -> Tensor:
         response = self._pick(transfer(psfs, self.grid))
         gains, precision = power(response), self.level.exp() * self.shape
         joint, sides = gains.sum(0) + precision, (response.conj() * self.frames).sum(0)
-        if self.objective == "likelihood":
+        if (objective or self.objective) == "likelihood":
             return (self.energy - power(sides) / joint + (joint / precision).log()).sum()
         return (power(self.frames - response * (sides / joint)) / (1 - gains / joint).square()).sum()
 
@@ -97,10 +99,14 @@ def fit_gaussians(score: Spectra, *, register: bool, iterations: int, report: Re
         distances = ((places @ torch.matrix_exp(-matrices())) * places).sum(2)
         return (-distances / 2).softmax(1).view(-1, 1, *score.size)
 
-    def objective() -> Tensor:
-        return score(nudged(psfs(), moves - moves.mean(0)) if register else psfs())
+    def objective(name: str | None = None) -> Tensor:
+        return score(nudged(psfs(), moves - moves.mean(0)) if register else psfs(), name)
 
-    descent = quasi_newton(objective, [logarithm, moves, score.level], iterations=iterations, progress=report)
+    # Only the likelihood can set the prior's level. Prediction would trade it against the shared blur.
+    unknowns = [logarithm, moves, score.level]
+    descent = quasi_newton(partial(objective, "likelihood"), unknowns, iterations=iterations, progress=report)
+    if score.objective != "likelihood":
+        descent = quasi_newton(objective, unknowns[:2], iterations=iterations)
     with torch.no_grad():
         values, axes = torch.linalg.eigh(matrices())
         angle = torch.atan2(-axes[:, 0, 1], axes[:, 1, 1]).rad2deg()
@@ -124,16 +130,3 @@ def fit_free_form(score: Spectra, start: Tensor, *, iterations: int, report: Rep
 
     descent = quasi_newton(objective, [root], iterations=iterations, tolerance=1e-5, progress=report)
     return descent._replace(parameters=pruned(root.detach().square(), _FAINT))
-
-
-def _busiest(frames: Tensor) -> Tensor:
-    """The window with the most edges that keeps the fit cheap."""
-    side = min(max(math.isqrt(_MOST_PIXELS // len(frames)), _SIDES[0]), _SIDES[1]) // 8
-    if max(frames.shape[2:]) <= 8 * side or min(frames.shape[2:]) < 16:
-        return frames
-    coarse = avg_pool2d(frames.mean(0, keepdim=True), 8)
-    edges = total(coarse.diff(dim=axis, append=coarse.narrow(axis, -1, 1)).abs() for axis in (2, 3))
-    height, width = (min(side, n) for n in edges.shape[2:])
-    sums = avg_pool2d(edges, (height, width), 1)
-    top, left = divmod(int(sums.argmax()), sums.shape[3])
-    return frames[..., 8 * top : 8 * (top + height), 8 * left : 8 * (left + width)]

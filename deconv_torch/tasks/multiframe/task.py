@@ -121,7 +121,7 @@ def deconvolve_multiframe(
         if method == "variance":
             alpha = WEIGHT if weight is None else weight / unit
             params |= {} if weight else {"weight": alpha * unit}
-            lower = [LowerLevel(x.detach().double(), alpha, boundary=boundary, mask=m) for x, m in chunks]
+            lower = [LowerLevel(x.detach().float(), alpha, boundary=boundary, mask=m) for x, m in chunks]
             descent, restored, shapes = least_variance(
                 lower, fraction, size, model=model, iterations=limit, report=stage(report, 0.2, 0.9)
             )

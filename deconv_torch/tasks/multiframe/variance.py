@@ -40,7 +40,7 @@ def least_variance(
     report: Report | None,
 ) -> Agreement:
     """Minimise ½ Σ ‖uᵢ − mean u‖² by Algorithm 6.2. Each PSF acts at its frame's shift ``(F, 2)``."""
-    counts, like = [len(chunk.image) for chunk in chunks], chunks[0].image
+    counts, like = [len(chunk.image) for chunk in chunks], shifts
     low, middle, high = (width * max(size) / _WINDOW for width in _WIDTHS)
     start = like.new_tensor([middle, middle, 0]).repeat(sum(counts), 1)
     constraint: Constraint = Box(
@@ -58,11 +58,13 @@ def least_variance(
 
     def objective(point: Tensor, smoothing: float) -> Tensor:
         restored = restore(point, smoothing)
-        return (restored - restored.mean(0)).square().sum() / 2
+        return (restored - restored.mean(0)).double().square().sum() / 2
 
     if model == "free-form":
         start, constraint = psfs(start), Simplex()
-    optimizer = ProjectedGradient(constraint=constraint, step=_STEPS[model] / area(like), proximity=PROXIMITY)
+    optimizer = ProjectedGradient(
+        constraint=constraint, step=_STEPS[model] / area(chunks[0].image), proximity=PROXIMITY
+    )
     descent = optimizer.minimize(objective, start, iterations=iterations, progress=report)
     point = descent.parameters
     values = None if point.ndim > 2 else torch.cat([point[:, :2], point[:, 2:].rad2deg()], 1)

@@ -55,9 +55,9 @@ class Search:
             return spectrum.residuals(self.family(vectors))
 
         scores = torch.cat([residuals(batch).square().sum(1) for batch in starts.split(_BATCH)])
-        descend = GaussNewton(bounds=self.family.bounds, tolerance=1e-5)
+        optimizer = GaussNewton(bounds=self.family.bounds, tolerance=1e-5)
         best = starts[scores.argsort()[:_BEST_STARTS]]
-        descents = [descend(residuals, start, iterations=self.iterations) for start in best]
+        descents = [optimizer.minimize(residuals, start, iterations=self.iterations) for start in best]
         return min(descents, key=lambda descent: descent.history["objective"][-1])
 
     def cross_validation(self, start: Tensor, report: Report | None) -> Descent:
@@ -65,9 +65,9 @@ class Search:
         given, taken = self.weight, 0
         for index, scale in enumerate(_ROUNDS):
             self.weight = given or _UNDERSMOOTHING * self._best_weight(start, total_variation=True)
-            descend = ImplicitFiltering(bounds=self.family.bounds, scales=(scale,), tolerance=_NEGLIGIBLE)
+            optimizer = ImplicitFiltering(bounds=self.family.bounds, scales=(scale,), tolerance=_NEGLIGIBLE)
             objective = partial(self._reduced.cross_validation, noise=self.noise, total_variation=True)
-            descent = descend(objective, start, iterations=self.iterations)
+            descent = optimizer.minimize(objective, start, iterations=self.iterations)
             start, taken = descent.parameters, taken + descent.iterations
             if report:
                 report((index + 1) / len(_ROUNDS))
@@ -79,14 +79,15 @@ class Search:
             self.weight = self._best_weight(start, total_variation=False)
         reduced, bounds = self._reduced, self.family.bounds
         if optimizer == "implicit-filtering":
-            return ImplicitFiltering(bounds=bounds)(
+            return ImplicitFiltering(bounds=bounds).minimize(
                 lambda vectors: reduced.residuals(vectors).square().sum(1), start, iterations=self.iterations
             )
         relative_noise = self.noise / max(float(self.image.square().mean().sqrt()), self.noise)
-        return GaussNewton(bounds=bounds, tolerance=relative_noise / 2)(
+        return GaussNewton(bounds=bounds, tolerance=relative_noise / 2).minimize(
             reduced.residuals,
             start,
             jacobian=partial(reduced.jacobian, method=jacobian),
+            renew=reduced.residuals_near,
             iterations=self.iterations,
         )
 
@@ -112,5 +113,5 @@ class Search:
         ratio = self.noise**2 / (float(self.image.square().mean()) + self.noise**2)
         guess = self.noise * math.sqrt(ratio) if total_variation else ratio
         start = math.log(guess if self.weight is None else self.weight / _UNDERSMOOTHING)
-        descend = ImplicitFiltering(bounds=Box(math.log(1e-7), 0.0), scales=(0.7,))
-        return float(descend(objective, vector.new_tensor([start])).parameters.exp())
+        optimizer = ImplicitFiltering(bounds=Box(math.log(1e-7), 0.0), scales=(0.7,))
+        return float(optimizer.minimize(objective, vector.new_tensor([start])).parameters.exp())

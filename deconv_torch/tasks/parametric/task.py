@@ -26,7 +26,7 @@ from .family import Family
 _WIDEST = 63
 # A scene's own oriented edges can make a round Gaussian seem elongated by this ratio.
 _ROUND = 1.15
-# The side of the part of a large image on which the criteria that solve for the image do so.
+# The side of the part of a large image on which the methods that solve for the image do so.
 _SIDE = 256
 
 
@@ -36,7 +36,7 @@ def deconvolve_parametric(
     model: str | nn.Module = "gaussian",
     initial: Mapping[str, float] | None = None,
     psf_size: int | Sequence[int] | None = None,
-    criterion: str = "auto",
+    method: str = "auto",
     optimizer: str | None = None,
     jacobian: str | None = None,
     weight: float | None = None,
@@ -50,9 +50,10 @@ def deconvolve_parametric(
 ) -> Result:
     """Estimate the parameters p of an image's PSF, and restore the image with it by ``deconvolve``.
 
-    With x(p) the minimiser of ½‖psf(p) ∗ x − y‖² + ½ weight · ‖x‖² over x ≥ 0, the criteria are:
+    With x(p) the minimiser of ½‖psf(p) ∗ x − y‖² + ½ weight · ‖x‖² over x ≥ 0, the methods minimise:
 
-    - ``"likelihood"``: that of the image's spectrum, if the scene's is a power law. It needs no solve.
+    - ``"likelihood"``: the negative log-likelihood of the spectrum, if the scene's is a power law.
+      It needs no solve.
     - ``"gcv"``: the generalised cross-validation of x(p) under a TV prior, from the likelihood's estimate.
     - ``"residual"``: ‖psf(p) ∗ x(p) − y‖², as in "Constrained numerical optimization methods for blind
       deconvolution". It falls towards no blur, so the start and the stopping
@@ -79,15 +80,15 @@ def deconvolve_parametric(
     Returns:
         A ``Result`` whose ``params`` hold the fitted parameters by name.
     """
-    choose("criterion", criterion, ("auto", "likelihood", "gcv", "residual"))
+    choose("method", method, ("auto", "likelihood", "gcv", "residual"))
     choose("boundary", boundary, BOUNDARIES)
     choose("optimizer", optimizer or "gauss-newton", ("gauss-newton", "implicit-filtering"))
     choose("jacobian", jacobian or "exact", JACOBIANS)
     check_numbers(iterations, weight=weight)
-    if criterion != "residual":
-        refuse(criterion, "criterion", optimizer=optimizer, jacobian=jacobian)
-    if criterion in ("auto", "likelihood"):
-        refuse(criterion, "criterion", weight=weight)
+    if method != "residual":
+        refuse(method, optimizer=optimizer, jacobian=jacobian)
+    if method in ("auto", "likelihood"):
+        refuse(method, weight=weight)
     if optimizer == "implicit-filtering":
         refuse(optimizer, "optimizer", jacobian=jacobian)
     ndim = _axes(model, initial, psf_size)
@@ -104,7 +105,7 @@ def deconvolve_parametric(
         part, mask = richest(grey, mask, _SIDE) if ndim == 2 else (grey, mask)
         edge = boundary if part.shape == grey.shape else "unknown"
         search = Search(part, mask, family, edge, nonnegative is not False, iterations or 30, weight)
-        chosen = ("gcv" if dark else "likelihood") if criterion == "auto" else criterion
+        chosen = ("gcv" if dark else "likelihood") if method == "auto" else method
 
         start = family.starts[0]
         if chosen != "residual" or (isinstance(model, str) and not initial):
@@ -120,7 +121,7 @@ def deconvolve_parametric(
         elif chosen == "residual":
             descent = search.residual(start, optimizer or "gauss-newton", jacobian or "exact")
 
-        params = family.values(descent.parameters) | ({"criterion": chosen} if criterion == "auto" else {})
+        params = family.values(descent.parameters) | ({"method": chosen} if method == "auto" else {})
         params |= {"weight": search.weight} if weight is None and search.weight else {}
         psf = family(descent.parameters[None])
         return Result(image, psf, descent.status, descent.iterations, params, descent.history)
@@ -150,7 +151,7 @@ def _axes(model: str | nn.Module, initial: Mapping[str, float] | None, psf_size:
     if isinstance(model, str):
         return 3 if initial and "sigma_z" in initial else 2
     if not isinstance(model, nn.Module):
-        raise TypeError(f"model must be a name or a module, such as psf.ParametricPSF; got {model!r}")
+        raise TypeError(f"model must be a name or a module, such as nn.ParametricPSF; got {model!r}")
     refuse(type(model).__name__, "model", initial=initial, psf_size=psf_size)
     psf = model()
     if not isinstance(psf, Tensor) or psf.ndim not in (2, 3):
