@@ -1,9 +1,10 @@
 """The problem, the one loop that runs every solver, and the ways to differentiate it."""
 
 from .blind import BlindProblem
-from .check import GradientCheck, check_gradient
+from .check import GradientCheck
+from .check import check_gradient as check_gradient
 from .implicit import FixedPoint, Implicit
-from .loop import Status
+from .loop import Status as Status
 from .modes import Checkpointed, GradientMode, Residuals, Truncated, Unrolled
 from .observation import Observation
 from .problem import Problem
@@ -23,8 +24,6 @@ __all__ = [
     "SemiBlindProblem",
     "Solution",
     "Solver",
-    "Status",
     "Truncated",
     "Unrolled",
-    "check_gradient",
 ]

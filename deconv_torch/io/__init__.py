@@ -1,26 +1,22 @@
 """Image files in and out, as NumPy arrays with named axes. A codec is imported when a file needs it."""
 
-from ._atomic import atomic_write
-from ._formats import SUFFIXES, is_zarr
-from ._image import ImageFile, length, white
-from ._lazy import LazyImage, create_zarr, open_zarr
+from ._atomic import atomic_write as atomic_write
+from ._formats import SUFFIXES as SUFFIXES
+from ._formats import is_zarr as is_zarr
+from ._image import ImageFile
+from ._image import length as length
+from ._image import white as white
+from ._lazy import LazyImage as LazyImage
+from ._lazy import create_zarr as create_zarr
+from ._lazy import open_zarr as open_zarr
 from ._read import read, read_psf
-from ._units import steps_in
-from ._write import check_writable, write
+from ._units import steps_in as steps_in
+from ._write import check_writable as check_writable
+from ._write import write
 
 __all__ = [
-    "SUFFIXES",
     "ImageFile",
-    "LazyImage",
-    "atomic_write",
-    "check_writable",
-    "create_zarr",
-    "is_zarr",
-    "length",
-    "open_zarr",
     "read",
     "read_psf",
-    "steps_in",
-    "white",
     "write",
 ]
