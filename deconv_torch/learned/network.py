@@ -2,10 +2,10 @@
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pixel_shuffle, pixel_unshuffle
+from torch.nn.functional import pad, pixel_shuffle, pixel_unshuffle
 
 STRIDE = 4
-"""Heights and widths must be multiples of this."""
+"""The output follows a shift of the input only if that is a multiple of this."""
 
 # An output row depends on input rows nearer than this, a multiple of STRIDE.
 _REACH = 24
@@ -30,9 +30,10 @@ class Refiner(nn.Module):
         inputs: the number of maps that it reads.
         conditions: the length of the vector that describes each image.
         width: the channels at half resolution, and of the memory. There are half as many again below.
+        outputs: the number of maps that it returns.
     """
 
-    def __init__(self, inputs: int, conditions: int, width: int) -> None:
+    def __init__(self, inputs: int, conditions: int, width: int, outputs: int = 1) -> None:
         super().__init__()
         coarse = width * 3 // 2
         self.head = nn.Conv2d(4 * inputs, width, 3, padding=1, bias=False)
@@ -41,33 +42,38 @@ class Refiner(nn.Module):
         self.before, self.below, self.after = _Block(width), _Block(coarse), _Block(width)
         self.down = nn.Conv2d(width, coarse, 2, stride=2, bias=False)
         self.up = nn.ConvTranspose2d(coarse, width, 2, stride=2, bias=False)
-        self.tail = nn.Conv2d(width, 4, 3, padding=1, bias=False)
+        self.tail = nn.Conv2d(width, 4 * outputs, 3, padding=1, bias=False)
         nn.init.zeros_(self.tail.weight)
 
-    def forward(self, maps: Tensor, conditions: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
-        """Return a correction ``(B, 1, H, W)`` and the next memory.
+    def forward(
+        self, maps: Tensor, conditions: Tensor, memory: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Return ``(B, outputs, H, W)`` and the next memory.
 
         Args:
             maps: ``(B, inputs, H, W)``.
             conditions: ``(B, conditions)``.
-            memory: ``(B, width, H/2, W/2)``, the features of the stage before.
+            memory: the features that the stage before returned, if there was one.
         """
         batch, _, height, width = maps.shape
+        maps = pad(maps, (0, -width % STRIDE, 0, -height % STRIDE))
         rows = max(_STRIP // (batch * width * STRIDE) * STRIDE, 8 * _REACH)
         if height <= rows + 2 * _REACH:
-            return self._whole(maps, conditions, memory)
-        correction, kept = torch.empty_like(maps[:, :1]), torch.empty_like(memory)
+            output, kept = self._whole(maps, conditions, memory)
+            return output[..., :height, :width], kept
+        fines, halves = [], []
         for top in range(0, height, rows):
             start, end = max(top - _REACH, 0), top + rows + _REACH
-            fine, half = self._whole(maps[:, :, start:end], conditions, memory[:, :, start // 2 : end // 2])
+            known = None if memory is None else memory[:, :, start // 2 : end // 2]
+            fine, half = self._whole(maps[:, :, start:end], conditions, known)
             skip = top - start
-            correction[:, :, top : top + rows] = fine[:, :, skip : skip + rows]
-            kept[:, :, top // 2 : (top + rows) // 2] = half[:, :, skip // 2 : (skip + rows) // 2]
-        return correction, kept
+            fines.append(fine[:, :, skip : skip + rows])
+            halves.append(half[:, :, skip // 2 : (skip + rows) // 2])
+        return torch.cat(fines, 2)[..., :height, :width], torch.cat(halves, 2)
 
-    def _whole(self, maps: Tensor, conditions: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+    def _whole(self, maps: Tensor, conditions: Tensor, memory: Tensor | None) -> tuple[Tensor, Tensor]:
         x = self.head(pixel_unshuffle(maps, 2).contiguous(memory_format=torch.channels_last))
-        x = torch.addcmul(x + self.bias(conditions)[..., None, None], memory, self.keep[:, None, None])
-        x = self.before(x)
+        x = x + self.bias(conditions)[..., None, None]
+        x = self.before(x if memory is None else torch.addcmul(x, memory, self.keep[:, None, None]))
         x = self.after(x + self.up(self.below(self.down(x))))
         return pixel_shuffle(self.tail(x), 2), x

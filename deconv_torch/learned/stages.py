@@ -115,12 +115,11 @@ class Stages(Solver[_Plan, StagesState]):
         maps = torch.cat(
             [*(slope / plan.unit for slope in slopes), fits * (3 / plan.unit), plan.unobserved], 1
         )
-        maps = pad(maps.to(plan.conditions), (0, -width % STRIDE, 0, -height % STRIDE))
         with torch.autocast(
             "cpu" if x.is_meta else x.device.type, evidence.autocast, bool(evidence.autocast)
         ):
-            correction, memory = stage.network(maps, plan.conditions, state.memory)
-        correction = plan.unit * evidence.varies * correction[..., :height, :width]
+            correction, memory = stage.network(maps.to(plan.conditions), plan.conditions, state.memory)
+        correction = plan.unit * evidence.varies * correction
         x = x + (shares * fits).sum(1, keepdim=True) + correction
         return StagesState(evidence.domain.tie(x), memory, pad(state.taken, (0, 1)))
 

@@ -62,7 +62,7 @@ class Blur:
         if random.random() >= self.mismatch:
             return psf
         uneven = psf * (random.uniform(0, 0.2) * _normal(psf.shape, random)).exp()
-        wider = _smooth(uneven[None], random.uniform(0.2, 0.45))[0]
+        wider = smooth(uneven[None], random.uniform(0.2, 0.45))[0]
         return psfs.normalize((wider - random.uniform(0, 0.02) * wider.max()).relu(), 2)
 
 
@@ -97,8 +97,8 @@ class Noise:
         else:
             noisy = clean + level * _normal(clean.shape, random)
         if random.random() < self.correlated:
-            smooth = _smooth(_normal(clean.shape, random), random.uniform(0.6, 1.2))
-            noisy = noisy + random.uniform(0.5, 2) * level * smooth
+            grain = smooth(_normal(clean.shape, random), random.uniform(0.6, 1.2))
+            noisy = noisy + random.uniform(0.5, 2) * level * grain
         return noisy, level
 
 
@@ -106,7 +106,7 @@ def _normal(shape: torch.Size, random: Generator) -> Tensor:
     return torch.from_numpy(random.standard_normal(tuple(shape), dtype=np.float32))
 
 
-def _smooth(x: Tensor, sigma: float) -> Tensor:
+def smooth(x: Tensor, sigma: float) -> Tensor:
     return convolve(x[None], psfs.gaussian(sigma)[None, None], "reflect")[0]
 
 
