@@ -9,7 +9,9 @@ from .options import Boundary, Files, Iterations, Norm, SavePSF, Weight, given
 
 def blind(
     files: Files,
-    psf_size: Annotated[int | None, Option(help="Odd, and a little above the blur. Default: 31.")] = None,
+    psf_size: Annotated[
+        int | None, Option(help="Odd, and a little above the blur. Default: 31, or 63 if need be.")
+    ] = None,
     save_psf: SavePSF = None,
     method: Annotated[str | None, Option(help="auto (default), prida or alternating.")] = None,
     weight: Weight = None,
@@ -21,7 +23,7 @@ def blind(
     from ..tasks import Result, deconvolve_blind
     from .batch import Part, process
 
-    options = given(psf_size=psf_size, method=method, boundary=boundary)
+    options = given(method=method, boundary=boundary) | {"psf_size": psf_size}
     options |= given(weight=weight, norm=norm, iterations=iterations)
 
     def task(part: Part, **shared: Any) -> Result:

@@ -82,6 +82,7 @@ def _score(scene: Scene, config: Config) -> tuple[dict[str, Any], Any]:
     pair = aligned(result.image, scene)
     row = {
         "psnr": float(metrics.psnr(*pair)),
+        "clipped_psnr": float(metrics.psnr(*aligned(result.image.clip(0, 1), scene))),
         "ssim": float(metrics.ssim(*pair)),
         "input_psnr": float(metrics.psnr(*aligned(scene.blurred, scene))),
         "seconds": seconds,
@@ -89,6 +90,8 @@ def _score(scene: Scene, config: Config) -> tuple[dict[str, Any], Any]:
     if config.error_ratio:
         known = deconvolve(scene.blurred, scene.psf).image
         row["true_psf_psnr"] = float(metrics.psnr(*aligned(known, scene)))
+        tv = deconvolve(scene.blurred, scene.psf, method="tv").image
+        row["true_psf_tv_psnr"] = float(metrics.psnr(*aligned(tv, scene)))
         row["error_ratio"] = 10 ** ((row["true_psf_psnr"] - row["psnr"]) / 10)
     return row | {"warnings": [str(warning.message) for warning in caught]}, result.psf
 

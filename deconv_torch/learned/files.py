@@ -15,10 +15,12 @@ from torch import Tensor
 from .. import io
 from ..core.layout import Layout
 from .models import Model, build_model
+from .psf_search import PSFSearch
 from .recipe import GradientChoice, SolverChoice
 
 FORMAT_VERSION = 1
 SHIPPED = Path(__file__).parent / "weights"
+SEARCH_FILE = "psf_search.safetensors"
 
 
 def save_model(model: Model, folder: Path) -> None:
@@ -54,6 +56,15 @@ def shipped_model(device: torch.device) -> Model:
     """The model of ``method="learned"``, read once for each device."""
     with torch.inference_mode(False):  # or no later call could be differentiated
         return load_model(device=device)
+
+
+@functools.cache
+def shipped_search(device: torch.device) -> PSFSearch:
+    """The PSF search of ``deconvolve_blind``, read once for each device."""
+    with torch.inference_mode(False), torch.random.fork_rng([]):
+        search, file = PSFSearch(), SHIPPED / SEARCH_FILE
+        fill(search, read_tensors(file), file)
+        return search.requires_grad_(False).eval().to(device)
 
 
 def fill(model: torch.nn.Module, tensors: Mapping[str, Tensor], source: Path) -> None:

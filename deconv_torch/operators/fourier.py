@@ -92,12 +92,13 @@ def taps(spectrum: Tensor, grid: Sequence[int], size: Sequence[int]) -> Tensor:
     return kernel
 
 
-def taper(like: Tensor, share: float = 0.5) -> Tensor:
+def taper(like: Tensor, share: float | Sequence[float] = 0.5) -> Tensor:
     """A window ``(1, 1, *shape)`` that fades ``share`` of each axis at either end; 0.5 is Hann's."""
     window = like.new_ones((1,) * like.ndim)
-    for axis in spatial_axes(like):
+    shares = share if isinstance(share, Sequence) else [share] * (like.ndim - 2)
+    for axis, faded in enumerate(shares, 2):
         n = like.shape[axis]
         position = (torch.arange(n, dtype=like.dtype, device=like.device) + 0.5) / n
-        rise = (torch.minimum(position, 1 - position) / share).clamp_max(1)
+        rise = (torch.minimum(position, 1 - position) / faded).clamp_max(1)
         window = window * (rise * torch.pi / 2).sin().square().view(n, *(1,) * (like.ndim - 1 - axis))
     return window

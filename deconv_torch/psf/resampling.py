@@ -20,10 +20,23 @@ def zoom(psf: Tensor, size: Sequence[int], factor: float) -> Tensor:
     return normalize(weights(size[0], psf.shape[2]) @ psf @ weights(size[1], psf.shape[3]).T, 2)
 
 
+def shrunk(psf: Tensor, size: Sequence[int], factor: float) -> Tensor:
+    """Reduce by ``factor`` into a window of ``size``, sharing each entry among the pixels that it covers."""
+
+    def cover(n: int, m: int) -> Tensor:
+        new, old = (torch.arange(k, dtype=psf.dtype, device=psf.device) - k // 2 for k in (n, m))
+        return ((1 + factor) / 2 - (new[:, None] - factor * old).abs()).clamp(0, factor)
+
+    return normalize(cover(size[0], psf.shape[2]) @ psf @ cover(size[1], psf.shape[3]).T, 2)
+
+
 def shifted(psf: Tensor, offsets: Tensor) -> Tensor:
     """Move each PSF by whole pixels ``(B, 2)``, and restore the sum that left the window."""
-    moved = [pad(item, (dx, -dx, dy, -dy)) for item, (dy, dx) in zip(psf, offsets.tolist(), strict=True)]
-    return normalize(torch.stack(moved), 2)
+    for axis, offset in enumerate(offsets.unbind(1), 2):
+        place = torch.arange(psf.shape[axis], device=psf.device)
+        move = (place[:, None] - place == offset.view(-1, 1, 1, 1)).to(psf.dtype)
+        psf = move @ psf if axis == 2 else psf @ move.mT
+    return normalize(psf, 2)
 
 
 def framed(psf: Tensor) -> Tensor:

@@ -10,46 +10,50 @@ from ..operators.base import peak, spatial_axes, total
 from ..operators.fourier import fast_length, irfft, power, rfft, taps, transfer
 
 
-def fit_psf(
-    psf: Tensor,
-    sharp: Field,
-    blurred: Field,
-    masks: Field,
-    *,
-    ridge: Tensor | float = 0.0,
-    roughness: Tensor | float = 0.0,
-    iterations: int = 20,
-) -> Tensor:
-    """Move ``psf`` toward argmin over k ≥ 0 of Σ ‖mask · (k ∗ sharp − blurred)‖² / E + penalties.
+class PSFFit:
+    """The misfit Σ ‖mask · (k ∗ sharp − blurred)‖² / Σ ‖sharp‖² as a function of k, near ``psf``.
 
-    E = Σ ‖sharp‖², and the penalties are ridge · ‖k‖² + roughness · ‖∇k‖². The masked problem's Hessian is
-    bounded by the autocorrelation of ``sharp``. This minimises that bound by FISTA, so only the set-up costs
-    image-sized FFTs; repeated calls converge to the masked solution. The sum of k is left free.
+    Its Hessian is bounded by the autocorrelation of ``sharp``. The methods minimise that bound, so only
+    the set-up costs image-sized FFTs; repeated fits converge to the masked solution. The sum of k is free.
 
     Args:
-        psf: the start, ``(B, 1, *size)``.
+        psf: ``(B, 1, *size)``.
         sharp, blurred, masks: matching ``(B or 1, 1, *grid)`` tensors, such as the two image gradients.
+        least: added to Σ ‖sharp‖², so that an image without edges says nothing.
     """
-    grid, size = sharp[0].shape[2:], psf.shape[2:]
-    response, spectra = transfer(psf, grid), [rfft(x) for x in sharp]
-    downhill = total(
-        rfft(mask * (y - irfft(x * response, grid))) * x.conj()
-        for x, y, mask in zip(spectra, blurred, masks, strict=True)
-    )
-    lags = taps(total(map(power, spectra)).to(downhill.dtype), grid, [2 * k - 1 for k in size])
-    energy = peak(lags) + 1e-12
-    small = [fast_length(2 * k - 1) for k in size]
-    gram = transfer(lags / energy, small).real
-    target = taps(downhill, grid, size) / energy + _filter(psf, gram, small)
-    hessian = gram + ridge + roughness * Gradient().gram(psf.new_empty(1, 1, *small))
-    step = 1 / peak(hessian).clamp_min(1e-12)
-    contraction, pull = (1 - step * hessian).to(downhill.dtype), step * target
 
-    ahead = psf
-    for taken in range(iterations):
-        previous, psf = psf, (_filter(ahead, contraction, small) + pull).relu()
-        ahead = torch.lerp(previous, psf, 1 + taken / (taken + 3))
-    return psf
+    def __init__(
+        self, psf: Tensor, sharp: Field, blurred: Field, masks: Field, *, least: float = 1e-12
+    ) -> None:
+        grid, size = sharp[0].shape[2:], psf.shape[2:]
+        response, spectra = transfer(psf, grid), [rfft(x) for x in sharp]
+        downhill = total(
+            rfft(mask * (y - irfft(x * response, grid))) * x.conj()
+            for x, y, mask in zip(spectra, blurred, masks, strict=True)
+        )
+        lags = taps(total(map(power, spectra)).to(downhill.dtype), grid, [2 * k - 1 for k in size])
+        energy = peak(lags) + least
+        self.psf, self.grid = psf, [fast_length(2 * k - 1) for k in size]
+        self.gram = transfer(lags / energy, self.grid).real
+        self.downhill = taps(downhill, grid, size) / energy
+
+    def change(self, damping: float) -> Tensor:
+        """A damped Newton step from ``psf``, without the constraint."""
+        return _filter(self.downhill, 1 / (self.gram.abs() + damping), self.grid)
+
+    def nonnegative(
+        self, ridge: Tensor | float = 0.0, roughness: Tensor | float = 0.0, iterations: int = 20
+    ) -> Tensor:
+        """Steps of FISTA toward the minimum over k ≥ 0, with ridge · ‖k‖² + roughness · ‖∇k‖² added."""
+        psf = self.psf
+        hessian = self.gram + ridge + roughness * Gradient().gram(psf.new_empty(1, 1, *self.grid))
+        step = 1 / peak(hessian).clamp_min(1e-12)
+        contraction = (1 - step * hessian).to(hessian.dtype.to_complex())
+        pull, ahead = step * (self.downhill + _filter(psf, self.gram, self.grid)), psf
+        for taken in range(iterations):
+            previous, psf = psf, (_filter(ahead, contraction, self.grid) + pull).relu()
+            ahead = torch.lerp(previous, psf, 1 + taken / (taken + 3))
+        return psf
 
 
 def _filter(psf: Tensor, gain: Tensor, grid: Sequence[int]) -> Tensor:

@@ -8,33 +8,29 @@ from torch import Tensor
 from ..core import Observation, Solver
 from ..core.fusion import fusable
 from ..operators import Domain, Field, Gradient
-from ..operators.base import total
+from ..operators.base import dot, peak, total
 from ..operators.fourier import irfft, multiply, power, rfft, transfer
-from ..psf.resampling import pruned
-from .psf_fit import fit_psf
+from ..psf.resampling import framed, pruned
+from .psf_fit import PSFFit
 
 _GRADIENT = Gradient()
+_THRESHOLDS = (0.4, 0.22, 0.12, 0.065, 0.035, 0.018)
 
 
-class EdgeProblem(NamedTuple):
-    """One level of a pyramid, for several hypotheses at once. Values are for an image of contrast 0.2.
+class Level(NamedTuple):
+    """One level of a pyramid.
 
     Attributes:
-        seen: a grey image ``(1, 1, H, W)``, with the PSFs to start from, ``(B, 1, h, w)``.
-        weight: the price of an edge pixel, ``(B, 1, 1, 1)``.
-        decay: the factor on that price at each step.
-        ridge, roughness: penalties on the PSF; see ``fit_psf``.
-        pruning: see ``pruned``.
-        least_edge: weaker gradients do not take part in the fit of the PSF.
+        seen: grey images ``(B, 1, H, W)`` whose standard deviation is about 0.2, with the PSFs to start from.
+        noise: their noise level, ``(B, 1, 1, 1)``.
+        weight: the price of an edge pixel in the cartoon, ``(B, 1, 1, 1)``.
+        finest: whether the images are at their own scale.
     """
 
     seen: Observation
+    noise: Tensor
     weight: Tensor
-    decay: float
-    ridge: Tensor
-    roughness: float
-    pruning: Tensor
-    least_edge: float
+    finest: bool
 
     @property
     def domain(self) -> Domain:
@@ -45,9 +41,8 @@ class EdgeProblem(NamedTuple):
         return self.seen.domain.extend(self.seen.image)
 
 
-class _Plan(NamedTuple):
-    problem: EdgeProblem
-    observed: Tensor
+class EdgePlan(NamedTuple):
+    level: Level
     valid: Tensor
     slopes: Field
     masks: Field
@@ -56,66 +51,74 @@ class _Plan(NamedTuple):
 
 class EdgeState(NamedTuple):
     x: Tensor
+    """The data, with the last estimate's prediction where there are none."""
     psf: Tensor
-    weight: Tensor
-    filled: Tensor
-    """The data, with the last estimate's prediction where there is none."""
+    notes: tuple[Tensor, ...] = ()
+    """Whatever else ``update`` returned."""
 
 
-class SparseEdges(Solver[_Plan, EdgeState]):
+class Fit(NamedTuple):
+    """What the last PSF makes of the data: its transfer function, the cartoon, and that blurred again."""
+
+    response: Tensor
+    cartoon: Tensor
+    predicted: Tensor
+
+
+class SparseEdges(Solver[EdgePlan, EdgeState]):
     """Alternates between a cartoon of the image and the PSF that maps its gradients to the data's::
 
-        x = argmin ‖k ∗ x − y‖² + weight · #{∇x ≠ 0},    k = argmin ‖k ∗ ∇x − ∇y‖² + penalties, k ≥ 0
+        c = argmin ‖k ∗ x − y‖² + weight · #{∇x ≠ 0},    k = argmin ‖k ∗ ∇c − ∇y‖² + penalties, k ≥ 0
 
     The first is solved by half-quadratic splitting under a falling threshold. Unlike TV, a count of edges
-    prefers the sharp image to the blurred one. The cartoon is no restoration: use the PSF alone.
+    prefers the sharp image to the blurred one. It needs a start near the truth, and then gets fine detail.
     """
 
-    def prepare(self, problem: EdgeProblem) -> _Plan:
+    def prepare(self, problem: Level) -> EdgePlan:
         seen, observed = problem.seen, problem.seen.data.observed
         valid = seen.domain.observed(seen.image, seen.mask)
-        valid = torch.ones_like(observed) if valid is None else valid
+        valid = torch.ones_like(observed) if valid is None else valid.expand_as(observed)
         masks = tuple(valid * valid.roll(-1, axis) for axis in (2, 3))
-        return _Plan(problem, observed, valid > 0, _GRADIENT(observed), masks, _GRADIENT.gram(observed))
+        slopes = tuple(slope * mask for slope, mask in zip(_GRADIENT(observed), masks, strict=True))
+        return EdgePlan(problem, valid > 0, slopes, masks, _GRADIENT.gram(observed))
 
-    def start(self, plan: _Plan) -> EdgeState:
-        problem = plan.problem
-        psf, extended = problem.seen.psf, problem.initial
-        seamless = multiply(extended, 1 / (1 + max(psf.shape[2:]) * plan.laplacian))
-        filled = torch.where(plan.valid, plan.observed, seamless).expand(len(psf), -1, -1, -1)
-        return EdgeState(filled, psf, problem.weight, filled)
+    def start(self, plan: EdgePlan) -> EdgeState:
+        seen = plan.level.seen
+        seamless = multiply(plan.level.initial, 1 / (1 + max(seen.psf.shape[2:]) * plan.laplacian))
+        return EdgeState(torch.where(plan.valid, seen.data.observed, seamless), seen.psf)
 
-    def step(self, plan: _Plan, state: EdgeState) -> EdgeState:
-        problem, grid = plan.problem, state.x.shape[2:]
+    def step(self, plan: EdgePlan, state: EdgeState) -> EdgeState:
+        grid, cartoon = state.x.shape[2:], state.x
         response = transfer(state.psf, grid)
-        x, data, gain = state.filled, response.conj() * rfft(state.filled), power(response)
-        for threshold in 0.4, 0.24, 0.14, 0.08, 0.048, 0.028, 0.016:
-            penalty = state.weight / threshold**2
-            pull = rfft(_GRADIENT.adjoint(_strong(x, threshold)))
-            x = irfft(
-                torch.addcmul(data, penalty, pull)
-                * torch.addcmul(gain, penalty, plan.laplacian).reciprocal(),
-                grid,
-            )
+        gain, back = power(response), response.conj() * rfft(state.x)
+        for threshold in _THRESHOLDS:
+            penalty = plan.level.weight / threshold**2
+            pull = rfft(_pull(cartoon, cartoon.new_full((), threshold)))
+            inverse = torch.addcmul(gain, penalty, plan.laplacian).reciprocal()
+            cartoon = irfft((back + penalty * pull) * inverse, grid)
+        fit = Fit(response, cartoon, multiply(cartoon, response))
+        psf, *notes = self.update(plan, state, fit)
+        return EdgeState(torch.where(plan.valid, state.x, fit.predicted), framed(psf), tuple(notes))
 
-        edges = _strong(x, problem.least_edge)
+    def update(self, plan: EdgePlan, state: EdgeState, fit: Fit) -> tuple[Tensor, ...]:
+        """The next PSF, followed by any notes on it."""
+        noise, last = plan.level.noise, state.psf
+        edges = strong_edges(fit.cartoon, (0.015 + 3 * noise).clamp_max(0.1))
         # The fewer the edges, the less they say about the PSF.
-        doubt = 1 / (total(edge.square().sum((2, 3), True) for edge in edges) + 1e-9)
-        psf = fit_psf(
-            state.psf,
-            edges,
-            plan.slopes,
-            plan.masks,
-            ridge=problem.ridge + doubt,
-            roughness=problem.roughness,
-        )
-        psf = pruned(psf + 1e-9 * state.psf, problem.pruning)
-        filled = torch.where(plan.valid, plan.observed, multiply(x, transfer(psf, grid)))
-        return EdgeState(x, psf, state.weight * problem.decay, filled)
+        ridge = 1 / (total(dot(edge, edge) for edge in edges) + 1e-9)
+        psf = PSFFit(last, edges, plan.slopes, plan.masks).nonnegative(ridge, 2 * noise + 150 * noise**2)
+        # A bright spot, where the camera rested, must not cost the faint trail beside it.
+        evenness = (2 * dot(last, last) / peak(last)).clamp_max(1)
+        return (pruned(psf + 1e-9 * last, (0.07 + noise) * evenness),)
 
 
-@fusable
-def _strong(x: Tensor, threshold: float) -> Field:
+def strong_edges(x: Tensor, threshold: Tensor | float) -> Field:
+    """The gradient of ``x`` where it is longer than ``threshold``, and zero elsewhere."""
     down, across = _GRADIENT(x)
     keep = (torch.addcmul(down * down, across, across) > threshold**2).to(x.dtype)
     return down * keep, across * keep
+
+
+@fusable
+def _pull(x: Tensor, threshold: Tensor) -> Tensor:
+    return _GRADIENT.adjoint(strong_edges(x, threshold))

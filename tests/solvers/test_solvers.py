@@ -9,7 +9,7 @@ from deconv_torch import solvers as S
 from deconv_torch.core import BlindProblem, Observation, Problem
 from deconv_torch.operators import Gradient
 from deconv_torch.terms import Box, Linear, NonNegative, Simplex, Sparsity, Tikhonov
-from tests.scenes import CASES, capture, photograph, relative_error, small_inputs
+from tests.scenes import CASES, photograph, relative_error, small_inputs
 
 
 def test_quadratic_solvers_reach_closed_form_tikhonov():
@@ -108,17 +108,15 @@ def test_plain_richardson_lucy_is_the_textbook_iteration():
     np.testing.assert_allclose(S.RichardsonLucy(accelerate=False)(problem, iterations=7).x[0, 0], x)
 
 
-@pytest.mark.parametrize(("boost", "iterations"), [(1, 30), (10, 20)])
-def test_acceleration_gains_the_likelihood_of_many_times_the_iterations(boost, iterations):
-    psf = dt.psf.gaussian(2.0)
-    image = torch.from_numpy(capture(photograph(size=64), psf, 0.002)[0])
-    problem = Observation(image[None, None], psf[None, None], noise="poisson").problem(
-        constraint=NonNegative()
-    )
-    plain = S.RichardsonLucy(accelerate=False)(problem, iterations=150)
-    assert problem.energy(S.RichardsonLucy(boost=boost)(problem, iterations=iterations).x) < problem.energy(
-        plain.x
-    )
+@pytest.mark.parametrize(("boundary", "plain", "accelerated"), [("unknown", 150, 30), ("circular", 100, 14)])
+def test_acceleration_gains_the_likelihood_of_many_times_the_iterations(boundary, plain, accelerated):
+    psf = dt.psf.gaussian(2.0)[None, None]
+    sharp = torch.from_numpy(photograph(size=64))[None, None]
+    image = dt.blur(sharp, psf, boundary=boundary.replace("unknown", "valid"))
+    seen = Observation(image + 0.002 * torch.randn_like(image), psf, noise="poisson", boundary=boundary)
+    problem = seen.problem(constraint=NonNegative())
+    slow = S.RichardsonLucy(accelerate=False)(problem, iterations=plain)
+    assert problem.energy(S.RichardsonLucy()(problem, iterations=accelerated).x) < problem.energy(slow.x)
 
 
 @pytest.mark.parametrize(("boundary", "holes"), [("unknown", 0.0), ("circular", 0.4)])

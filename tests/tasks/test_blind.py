@@ -2,12 +2,16 @@ import numpy as np
 import pytest
 import torch
 from scipy import ndimage, optimize, signal
+from torch.nn.functional import pad
 
 import deconv_torch as dt
 from deconv_torch.core import BlindProblem, Observation
 from deconv_torch.psf.resampling import centred, island_mass
-from deconv_torch.solvers.psf_fit import fit_psf
-from deconv_torch.tasks.blind.evidence import surprise
+from deconv_torch.solvers.psf_fit import PSFFit
+from deconv_torch.tasks.blind.evidence import psf_error, surprise
+from deconv_torch.tasks.blind.finish import finish
+from deconv_torch.tasks.blind.trust import Estimate, doubts
+from deconv_torch.tasks.blind.varying import local_psfs
 from deconv_torch.tasks.statistics import block_noise
 from tests.scenes import capture, photograph, psnr, relative_error, small_inputs
 
@@ -129,7 +133,7 @@ def test_repeated_psf_fits_reach_masked_nonnegative_least_squares():
     ]
     psf = torch.zeros(1, 1, 3, 3, dtype=torch.float64)
     for _ in range(25):
-        psf = fit_psf(psf, (sharp,), (blurred,), (mask,))
+        psf = PSFFit(psf, (sharp,), (blurred,), (mask,)).nonnegative()
     assert relative_error(psf.flatten(), expected) < 1e-6
 
 
@@ -176,3 +180,55 @@ def test_a_real_capture(method, name, least, data_root):
     )
     restored = dt.deconvolve_blind(image, psf_size=15 if method == "prida" else 31, method=method).image
     assert psnr(*dt.metrics.align(restored, truth)) > least
+
+
+def test_the_error_of_a_psf_ignores_a_shift_but_not_a_mirror_image():
+    truth = torch.from_numpy(np.pad(HOOK, 3))[None, None]
+    error, modulus = psf_error(torch.cat([truth.roll((2, -1), (2, 3)), truth.flip(2, 3)]), truth)
+    assert error[0] < 1e-6 < 0.05 < error[1] and modulus.max() < 1e-6
+
+
+def test_a_doubtful_psf_is_named_and_only_partly_undone(pair):
+    image, truth = (torch.from_numpy(x)[None, None] for x in pair)
+    wrong = dt.psf.motion(13.0, 20.0, size=15)[None, None]
+    sure, unsure = (Estimate(wrong, (15, 15), 1, 0.1, doubt) for doubt in (-4.0, -1.1))
+    assert not list(doubts(sure)) and "doubtful" in next(doubts(unsure))
+    rash, careful = (score(finish(image, one, None).image, truth) for one in (sure, unsure))
+    assert careful > score(image, truth) - 0.5 > rash + 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("angles", [(0, 0), (0, 90)])
+def test_cells_get_their_own_psfs_only_if_the_blur_varies(angles):
+    sharp, psfs = photograph("astronaut", 480), [dt.psf.motion(15.0, float(a), size=21) for a in angles]
+    left, right = (capture(sharp, psf, 0.005)[0] for psf in psfs)
+    image = torch.from_numpy(np.hstack([left[:, :230], right[:, 230:]]))[None, None]
+    estimate = Estimate(pad(psfs[0], (1, 1, 1, 1))[None, None], (21, 21), 1, 0.1, -2.5)
+    grid = local_psfs(image, None, torch.full((1, 1, 1, 1), 0.005), estimate)
+    assert (grid is None) == (angles[0] == angles[1])
+    if grid is not None:
+        middle = grid.shape[-1] // 2
+        assert (grid[:, 0, middle - 1 : middle + 2].sum((1, 2)) > 0.8).all()
+        assert (grid[:, 1, :, middle - 1 : middle + 2].sum((1, 2)) > 0.8).all()
+
+
+@pytest.mark.slow
+def test_without_a_size_a_long_blur_gets_a_wider_window():
+    image, truth = capture(photograph("astronaut", 420), dt.psf.shake(55, seed=2), 0.005)
+    result = dt.deconvolve_blind(image, psf_size=None)
+    before, after = (psnr(*dt.metrics.align(x, truth, border=25, search=20)) for x in (image, result.image))
+    assert len(result.psf) >= 63 and after > before + 4
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::deconv_torch.errors.DeconvolutionWarning")
+@pytest.mark.parametrize(("name", "kernel"), [("text_02", 1), ("manmade_02", 2)])
+def test_long_shake_over_print_and_fine_lines(name, kernel, data_root):
+    image = dt.datasets.load(data_root / f"lai/blurred/{name}_kernel_0{kernel}.png")
+    truth = dt.datasets.load(data_root / f"lai/sharp/{name}.png")
+    size = len(np.load(data_root / f"lai/psf/kernel_0{kernel}.npy"))
+    restored = dt.deconvolve_blind(image, psf_size=size).image
+    before, after = (
+        psnr(*dt.metrics.align(x, truth, border=size // 2, search=size // 2)) for x in (image, restored)
+    )
+    assert after > before + 3

@@ -1,4 +1,4 @@
-"""How well a PSF explains a blurred image, with no truth to compare against."""
+"""Scores of a PSF: how well it explains a blurred image, and how far it is from another."""
 
 import math
 
@@ -6,13 +6,14 @@ import torch
 from torch import Tensor
 
 from ...operators import Gradient
-from ...operators.fourier import fast_length, irfft, power, transfer
+from ...operators.base import dot
+from ...operators.fourier import fast_length, irfft, power, taper, transfer
 from ...psf.resampling import centred
 
 _RINGS = 8
 
 
-def surprise(image: Tensor, psfs: Tensor, noise: float = 0.0) -> Tensor:
+def surprise(image: Tensor, psfs: Tensor, noise: Tensor | float = 0.0) -> Tensor:
     """The negative log-likelihood, in nats a pixel, of ``image`` ``(1, 1, H, W)`` under each of ``psfs``.
 
     ``noise`` is the noise's standard deviation, for an image whose own is 0.2.
@@ -24,7 +25,7 @@ def surprise(image: Tensor, psfs: Tensor, noise: float = 0.0) -> Tensor:
     (height, width), reach = image.shape[2:], max(psfs.shape[2:])
     grid = [fast_length(height + reach), fast_length(width + reach)]
     slopes = torch.cat([image.diff(dim=axis, append=image.narrow(axis, -1, 1)) for axis in (2, 3)], 1)
-    spectrum = torch.fft.rfft2(slopes * _taper(image, 2, reach)[:, None] * _taper(image, 3, reach), grid)
+    spectrum = torch.fft.rfft2(slopes * taper(image, [reach / 2 / n for n in (height, width)]), grid)
     response = transfer(centred(psfs, psfs.shape[2:]), grid)
     gain = power(response)
     variance = gain + (1e-3 + 20 * noise**2) * Gradient().gram(image.new_empty(1, 1, *grid)) + 1e-8
@@ -45,8 +46,23 @@ def surprise(image: Tensor, psfs: Tensor, noise: float = 0.0) -> Tensor:
     return 0.5 * (heavy_tailed.mean(1) + variance.log().flatten(1).mean(1))
 
 
-def _taper(image: Tensor, axis: int, reach: int) -> Tensor:
-    position = torch.arange(image.shape[axis], dtype=image.dtype, device=image.device) + 0.5
-    return (
-        (torch.minimum(position, position.flip(0)) * (math.pi / reach)).clamp_max(math.pi / 2).sin().square()
-    )
+def psf_error(psf: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
+    """About the squared error that using ``psf`` adds to a restoration, over the scene's squared slope.
+
+    It is taken at the best shift, to an eighth of a pixel. Also returns the part of it that is due to
+    the modulus of the transfer function alone. PSFs are ``(B, 1, h, w)``, and errors ``(B,)``.
+    """
+    grid = [fast_length(3 * k // 2) for k in psf.shape[2:]]
+    found, true = transfer(psf, grid), transfer(truth, grid)
+    laplacian = Gradient().gram(psf.new_empty(1, 1, *grid))
+    weight = 1 / ((laplacian + 0.02) * (power(true) + 0.03 * laplacian + 0.003))
+    with torch.no_grad():
+        turns = [torch.fft.fftfreq(grid[0]).to(psf), torch.fft.rfftfreq(grid[1]).to(psf)]
+        shifts = torch.arange(-2 * max(grid), 2 * max(grid)).to(psf) / 8
+        down, across = ((2j * math.pi * shifts[:, None] * turn).exp() for turn in turns)
+        twice = 1 + (turns[1] % 0.5 > 0)
+        match = (down @ (twice * weight * found * true.conj()) @ across.T).real.flatten(1).argmax(1)
+        phase = down[match // len(shifts), :, None] * across[match % len(shifts), None]
+    weight = twice * weight / math.prod(grid)
+    modulus = (power(found) + 1e-6).sqrt() - (power(true) + 1e-6).sqrt()
+    return dot(weight, power(found * phase[:, None] - true)).flatten(), dot(weight, modulus**2).flatten()

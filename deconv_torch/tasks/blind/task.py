@@ -23,14 +23,19 @@ from ..statistics import block_noise, noise_level
 from .descent import descend_pyramid
 from .finish import finish
 from .regions import clipped_highlights
-from .search import Estimate, search_psf
-from .trust import doubts, is_sharp
+from .search import search_psf
+from .trust import Estimate, doubt_of, doubts, is_sharp, reaches_edge
+from .varying import local_psfs
+
+_USUAL, _WIDE = 31, 63
+# The doubt from which a wider window is worth a try.
+_UNSURE = -2.3
 
 
 def deconvolve_blind(
     image: Array,
     *,
-    psf_size: int | Sequence[int] = 31,
+    psf_size: int | Sequence[int] | None = 31,
     method: str = "auto",
     weight: float | None = None,
     norm: str | None = None,
@@ -44,16 +49,18 @@ def deconvolve_blind(
 ) -> Result:
     """Estimate the blur of a 2-D image, and restore the image with it.
 
-    ``"auto"`` searches coarse to fine under an L0 prior on the gradient, on the part of the image with the
-    most edges and without clipped highlights. It returns an image that seems sharp unchanged, and its PSF
-    carries no gradient. ``"prida"`` (Ravi, Mehta and Singh, "Robust Blind Deconvolution via Mirror
+    ``"auto"`` searches coarse to fine with an L0 prior on the gradient and two small networks, on the part
+    of the image with the most edges and without clipped highlights. It returns an image that seems sharp
+    unchanged, and its PSF carries no gradient.
+    ``"prida"`` (Ravi, Mehta and Singh, "Robust Blind Deconvolution via Mirror
     Descent") and its baseline ``"alternating"`` minimise ½‖psf ∗ x − y‖² + weight · Σ|∇x| over a pyramid;
     they are much slower, and differentiable through their iterations. Each ends with ``deconvolve``, and
-    warns if the PSF is not to be trusted. The blur must be the same across the image.
+    warns if the PSF is not to be trusted.
 
     Args:
         image: ``(..., H, W)``. Channels, on axis −3, share a PSF; axes before them are separate images.
-        psf_size: odd, and a little above the extent of the blur; one number or ``(h, w)``.
+        psf_size: odd, and a little above the extent of the blur; one number or ``(h, w)``. ``None``
+            is 31, or less for a tiny image; ``"auto"`` then tries 63 too if its result is doubtful.
         weight: of the TV, for an image whose peak is 1; 6e-4 by default. Not for ``"auto"``.
         norm: of the TV; see ``deconvolve``. Not for ``"auto"``.
         iterations: at each level of the pyramid; 1000 by default. Not for ``"auto"``.
@@ -66,12 +73,14 @@ def deconvolve_blind(
     choose("method", method, ("auto", "prida", "alternating"))
     choose("boundary", boundary, BOUNDARIES)
     layout, y, valid = read_image(image, 2, mask=mask, channel_axis=channel_axis, device=device)
-    size = read_size(psf_size, y.shape[2:])
+    side = min(y.shape[2:])
+    size = read_size(min(_USUAL, side // 2 | 1) if psf_size is None else psf_size, y.shape[2:])
+    sizes = [size, (_WIDE, _WIDE)] if psf_size is None and side >= 5 * _WIDE else [size]
     with reporting(progress, "blind") as report:
         share = 0.7 if method == "auto" else 0.95
         if method == "auto":
             refuse(method, weight=weight, norm=norm, iterations=iterations)
-            found = _search(y / magnitude(y), valid, size, stage(report, 0, share))
+            found = _search(y / magnitude(y), valid, sizes, compile is True, stage(report, 0, share))
         else:
             settings: dict[str, Any] = {
                 "weight": 6e-4 if weight is None else float(positive(layout, weight, "weight")),
@@ -83,7 +92,7 @@ def deconvolve_blind(
             last = descend_pyramid(
                 solver, y / magnitude(y), size, report=stage(report, 0, share), **shared, **settings
             )
-            found = [Estimate(psf, None, last.iterations) for psf in last.state.psf.split(1)]
+            found = [Estimate(psf, size, last.iterations) for psf in last.state.psf.split(1)]
 
         results = []
         for index, estimate in enumerate(found):
@@ -92,7 +101,6 @@ def deconvolve_blind(
                 _restore(
                     y[item],
                     estimate,
-                    size,
                     None if valid is None else valid[item],
                     label="" if len(y) == 1 else f"image {index}: ",
                     boundary=boundary,
@@ -115,42 +123,52 @@ def deconvolve_blind(
 
 @torch.no_grad()
 def _search(
-    image: Tensor, valid: Tensor | None, size: tuple[int, ...], report: Report | None
+    image: Tensor, valid: Tensor | None, sizes: list[tuple[int, ...]], compile: bool, report: Report | None
 ) -> list[Estimate]:
-    """The PSF of each image, from the mean of its channels where none is masked or clipped."""
+    """The PSF of each image, from the mean of its channels where none is masked or clipped.
+
+    Of ``sizes``, each further one is tried only if those before it left doubts.
+    """
     found = []
     for index, item in enumerate(image.split(1)):
         usable = ~clipped_highlights(item) if valid is None else valid[index] & ~clipped_highlights(item)
         grey, mask = item.mean(1, keepdim=True), None if usable.all() else usable.all(1, keepdim=True)
         if valid is not None:
             grey = fill(grey, valid[index].all(0))
-        noise = float(noise_level(grey, mask).hypot(block_noise(grey)))
-        found.append(
-            search_psf(grey, mask, size, noise, stage(report, index / len(image), (index + 1) / len(image)))
-        )
+        noise = noise_level(grey, mask).hypot(block_noise(grey))
+        tried, watch = [], stage(report, index / len(image), (index + 1) / len(image))
+        for size in sizes:
+            tried.append(estimate := search_psf(grey, mask, size, noise, compile, None if tried else watch))
+            if not (doubt_of(estimate) > _UNSURE or reaches_edge(estimate.psf, size)):
+                break
+        estimate = min(tried, key=lambda one: (reaches_edge(one.psf, one.size), doubt_of(one)))
+        if not is_sharp(estimate.psf):
+            estimate = estimate._replace(grid=local_psfs(grey, mask, noise, estimate))
+        found.append(estimate)
     return found
 
 
 def _restore(
     image: Tensor,
     estimate: Estimate,
-    size: tuple[int, ...],
     mask: Tensor | None,
     *,
     label: str,
     **options: Any,
 ) -> Result:
     """Judge one image's estimate, and apply it unless the image is sharp already."""
-    psf, searched = centred(estimate.psf, size), estimate.evidence is not None
+    psf, searched = centred(estimate.psf, estimate.size), estimate.evidence is not None
     if searched and is_sharp(psf):
-        none = gaussian(0.0, size=size).to(image)[None, None]
+        none = gaussian(0.0, size=estimate.size).to(image)[None, None]
         return Result(
             image if mask is None else fill(image, mask), none, Status.CONVERGED, 0, {"sharp": True}, {}
         )
-    for doubt in doubts(psf.detach(), size, estimate.evidence):
+    for doubt in doubts(estimate):
         warn(label + doubt)
-    result = finish(image, psf, mask, **options)
-    result.params.update({"sharp": False, "evidence": estimate.evidence} if searched else {})
+    result = finish(image, estimate._replace(psf=psf), mask, **options)
+    result.params.update(
+        {"sharp": False, "evidence": estimate.evidence, "doubt": estimate.doubt} if searched else {}
+    )
     return result
 
 

@@ -1,11 +1,40 @@
-"""Signs that an estimated PSF is no blur at all, or is not to be trusted."""
+"""An estimated PSF, and signs that it is no blur at all or is not to be trusted."""
 
+import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, max_pool2d
 
+from ...psf import gaussian
 from ...psf.resampling import island_mass
+from ...terms.base import like
+
+# Above the first doubt a PSF is probably wrong, and at the second it is all but given up.
+_DOUBTFUL, _HOPELESS = -1.75, -1.15
+# A PSF this much less likely than no blur counts as half way between those.
+_UNLIKELY = -0.045
+
+
+class Estimate(NamedTuple):
+    """A PSF ``(1, 1, h, w)``, and for a searched one two measures of its worth.
+
+    Attributes:
+        size: the ``psf_size`` that was allowed.
+        evidence: by how many nats a pixel it beats "no blur"; see ``surprise``.
+        doubt: the logarithm of the squared error that the search expects it to cause, over the scene's
+            squared slope.
+        grid: the PSFs of the image's cells, if the blur varies; see ``local_psfs``.
+    """
+
+    psf: Tensor
+    size: tuple[int, ...]
+    iterations: int
+    evidence: float | None = None
+    doubt: float | None = None
+    grid: Tensor | None = None
 
 
 def is_sharp(psf: Tensor) -> bool:
@@ -13,14 +42,36 @@ def is_sharp(psf: Tensor) -> bool:
     return bool(9 * avg_pool2d(psf, 3, 1, 1).max() > 0.8 and psf.max() > 0.21)
 
 
-def doubts(psf: Tensor, size: tuple[int, ...], evidence: float | None) -> Iterator[str]:
-    """Reasons to distrust a PSF ``(1, 1, h, w)`` that was asked for at ``size``."""
+def reaches_edge(psf: Tensor, size: tuple[int, ...]) -> bool:
+    """Whether a PSF ``(1, 1, h, w)`` spans all of the ``size`` that it was allowed, on either axis."""
     for axis, allowed in zip((3, 2), size, strict=True):
         below = psf.sum(axis).flatten().cumsum(0)
         if allowed > 1 and int(((below > 0.02) & (below < 0.98)).sum()) + 1 >= allowed:
-            yield f"the PSF reaches the edge of its {size[0]}×{size[1]} window; try a larger psf_size"
-            break
-    if island_mass(psf, max_pool2d(psf, 7, 1, 3) > 0.01 * psf.max()).max() < 0.85:
+            return True
+    return False
+
+
+def doubt_of(estimate: Estimate) -> float:
+    """The search's doubt, raised if the PSF explains the image worse than no blur does."""
+    if estimate.doubt is None or estimate.evidence is None:
+        return -math.inf
+    return max(estimate.doubt, (_DOUBTFUL + _HOPELESS) / 2 if estimate.evidence < _UNLIKELY else -math.inf)
+
+
+def hedged(psf: Tensor, doubt: Tensor | float) -> Tensor:
+    """Centred PSFs ``(B, 1, h, w)``, mixed with no blur as far as they are in doubt. That curbs ringing."""
+    share = ((like(doubt, psf) - _DOUBTFUL) / (_HOPELESS - _DOUBTFUL)).clamp(0, 0.85)
+    return torch.lerp(psf, gaussian(0.0, size=tuple(psf.shape[2:])).to(psf), share)
+
+
+def doubts(estimate: Estimate) -> Iterator[str]:
+    """Reasons to distrust an estimate."""
+    psf, (height, width) = estimate.psf.detach(), estimate.size
+    if reaches_edge(psf, estimate.size):
+        yield f"the PSF reaches the edge of its {height}×{width} window; try a larger psf_size"
+    if estimate.grid is not None:
+        yield "the blur varies across the image, so its parts got PSFs of their own; only one is returned"
+    elif doubt_of(estimate) > _DOUBTFUL:
+        yield "the PSF is doubtful, and was applied with caution; the blur may vary, or exceed psf_size"
+    elif island_mass(psf, max_pool2d(psf, 7, 1, 3) > 0.01 * psf.max()).max() < 0.85:
         yield "the PSF came out in separate pieces, unlike a camera's path; try another psf_size"
-    elif evidence is not None and evidence < -0.08:
-        yield "the PSF explains the image worse than no blur does; the blur may vary across the image"

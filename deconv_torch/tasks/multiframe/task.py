@@ -57,11 +57,13 @@ def deconvolve_multiframe(
 
     The methods differ in what the PSFs minimise:
 
-    - ``"likelihood"``, which ``"auto"`` takes: the frames' negative log-likelihood under a Gaussian prior.
-    - ``"prediction"``: the error of predicting each frame from a joint restoration of the others.
+    - ``"likelihood"``: the frames' negative log-likelihood under a Gaussian prior.
+    - ``"prediction"``: from there, the error of predicting each frame from a joint restoration of the others.
     - ``"variance"``: the variance of the frames' separate TV restorations, as in Hintermüller and Wu,
       "Bilevel optimization for calibrating point spread functions in blind deconvolution".
       It is slow, and favours narrow PSFs.
+
+    ``"auto"`` takes prediction for Gaussians, and the likelihood for free-form PSFs.
 
     Args:
         frames: ``(F, H, W)`` or ``(F, C, H, W)``, at least two, of equal exposure. Channels share a PSF.
@@ -103,7 +105,7 @@ def deconvolve_multiframe(
     chunk = chunk_size or max(1, _CHUNK_PIXELS // y[0].numel())
     params: dict[str, Any] = {}
     if method == "auto":
-        params["method"] = method = "likelihood"
+        params["method"] = method = "prediction" if model == "gaussian" else "likelihood"
 
     with reporting(progress, "multiframe") as report:
         grey = y.detach().mean(1, keepdim=True)

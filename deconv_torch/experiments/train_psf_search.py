@@ -1,0 +1,70 @@
+"""Train the networks with which ``deconvolve_blind`` searches for a PSF."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+import numpy as np
+import torch
+
+from .. import datasets
+from ..learned.files import SEARCH_FILE, write_tensors
+from ..learned.psf_search import PSFSearch
+from ..tasks.progress import Report
+from ..training.psf_search import losses
+from . import figures
+from .base import Findings, Settings, require_positive
+from .configuration import build
+
+_WARMUP, _POINTS = 100, 30
+
+
+@dataclass
+class Pictures:
+    """The ``data`` keys."""
+
+    root: str | None
+    folders: list[str]
+
+
+@dataclass
+class Config(Settings):
+    """See ``configs/experiment/train_psf_search.yaml``."""
+
+    data: Pictures
+    optimizer: dict[str, Any]
+    steps: int
+    batch: int
+
+
+def run(config: Config, report: Report | None) -> Findings:
+    """The learning rate rises briefly, and then falls evenly to zero."""
+    require_positive(steps=config.steps, batch=config.batch)
+    root, device = config.data.root, torch.device(config.device)
+    folders = [None] if root is None else [Path(root, folder) for folder in config.data.folders]
+    pictures = [torch.from_numpy(datasets.load(file)) for at in folders for file in datasets.image_files(at)]
+    model = PSFSearch().to(device)
+    optimizer = build(config.optimizer, model.parameters())
+    schedule = torch.optim.lr_scheduler.LambdaLR(
+        optimizer, lambda step: min((step + 1) / _WARMUP, 1 - step / config.steps)
+    )
+    errors, stream = [], losses(model, pictures, config.batch, np.random.default_rng(config.seed), device)
+    for step, (loss, error) in zip(range(config.steps), stream, strict=False):
+        optimizer.zero_grad()
+        loss.backward()
+        if torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0).isfinite():
+            optimizer.step()
+        schedule.step()
+        errors.append(float(error))
+        if report:
+            report((step + 1) / config.steps)
+    write_tensors(Path(config.output_dir, SEARCH_FILE), model.state_dict())
+
+    every = -(-config.steps // _POINTS)
+    curve = {start: fmean(errors[start : start + every]) for start in range(0, config.steps, every)}
+    figure, (axes,) = figures.panels(1, 1, title="Training the PSF search")
+    axes.plot(list(curve), list(curve.values()), ".-", color=figures.BLUE)
+    figures.chart(axes, "step", "log of the PSF's error")
+    metrics = {"step": list(curve), "log_error": list(curve.values())}
+    return Findings(metrics, {"curve": figure}, [f"log of the PSF's error: {metrics['log_error'][-1]:.2f}"])

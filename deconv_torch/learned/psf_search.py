@@ -1,0 +1,67 @@
+"""A trained step from a blurred image and a guess at its PSF to a better guess."""
+
+import torch
+from torch import Tensor, nn
+
+from ..operators import Gradient
+from ..operators.base import dot, peak, total
+from ..operators.fourier import multiply, power
+from ..psf import normalize
+from ..solvers.psf_fit import PSFFit
+from ..solvers.sparse_edges import EdgePlan, EdgeState, Fit, SparseEdges, strong_edges
+from .network import Refiner
+from .shaper import Shaper
+
+_WIDTH, _FACTS, _CONDITIONS = 32, 6, 16
+
+
+class PSFSearch(SparseEdges):
+    """``SparseEdges`` with a network before and after its fit, which lets it start far from the truth::
+
+        e, m = network(∇cartoon, ∇wiener(y, k), ∇y)
+        k ← network(argmin over k ≥ 0 of ‖m · (k ∗ e − ∇y)‖², k)
+
+    The first corrects the cartoon's edges and says which data to believe; the second is a ``Shaper``.
+    All steps at all levels share their weights. The state's ``notes`` are the logarithm of the PSF's
+    expected error, ``(B,)``, and the two inputs of the shaper.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.describe = nn.Sequential(nn.Linear(_FACTS, _CONDITIONS), nn.Tanh())
+        self.edges = Refiner(8, _CONDITIONS, _WIDTH, outputs=4)
+        self.shaper = Shaper(_FACTS + 1, _WIDTH // 2)
+
+    def update(self, plan: EdgePlan, state: EdgeState, fit: Fit) -> tuple[Tensor, ...]:
+        level, seen, last = plan.level, plan.level.seen, state.psf
+        penalty = (0.006 + 200 * level.noise.square()) * plan.laplacian
+        weak = Gradient()(multiply(state.x, fit.response.conj() * (1 / (power(fit.response) + penalty))))
+        strong, count = strong_edges(fit.cartoon, 0.02), plan.valid.sum((2, 3), True).clamp_min(1)
+        energy = total(dot(slope * mask, slope) for slope, mask in zip(weak, plan.masks, strict=True))
+        unit = (energy / count + 1e-8).sqrt()
+        facts = _row(
+            (level.noise + 1e-3).log() + 5,
+            level.weight.log() + 6.5,
+            unit.log() + 3,
+            dot(last, last).log() + 3,
+            count.clamp_max(2**16).log() - 8,
+            torch.full_like(unit, 2.0 * level.finest - 1),
+        )
+
+        slopes = torch.cat([*strong, *weak, *(2 * slope for slope in plan.slopes)], 1) / (2 * unit)
+        near_top = seen.domain.embed(((seen.image - peak(seen.image)) / 0.05).exp())
+        maps = torch.cat([slopes, (~plan.valid).to(slopes.dtype), near_top], 1)
+        gate, belief, *extra = self.edges(maps, self.describe(facts))[0].split(1, 1)
+        gate, belief = 2 * gate.sigmoid(), 2 * belief.sigmoid()
+        edges = tuple(gate * slope + unit * more for slope, more in zip(strong, extra, strict=True))
+        squares = PSFFit(last, edges, plan.slopes, tuple(belief * mask for mask in plan.masks), least=0.02)
+
+        rough = normalize(squares.nonnegative(0.03) + 1e-6 * last, 2)
+        guesses = torch.cat([rough, last, squares.change(0.1), squares.change(1.0)], 1)
+        misfit = (plan.valid * (fit.predicted - state.x)).square().sum((2, 3), True) / (count * unit.square())
+        facts = torch.cat([facts, _row((misfit + 1e-3).log() + 2)], 1)
+        return *self.shaper(guesses, facts), guesses, facts
+
+
+def _row(*facts: Tensor) -> Tensor:
+    return torch.cat(torch.broadcast_tensors(*facts), 1).flatten(1) / 2

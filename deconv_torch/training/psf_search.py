@@ -1,0 +1,101 @@
+"""Training the PSF search on its own mistakes.
+
+Many searches are under way at once. Each training step advances one of them by two steps, and moves the
+weights so that those would have ended nearer the true PSF.
+"""
+
+import math
+from collections import defaultdict, deque
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from torch import Tensor
+
+from ..core.state import map_state
+from ..learned.psf_search import PSFSearch
+from ..psf import gaussian
+from ..psf.resampling import shrunk
+from ..solvers.sparse_edges import EdgeState
+from ..tasks.blind.evidence import psf_error
+from ..tasks.blind.pyramid import RATIO, Pyramid
+from ..tasks.blind.regions import clipped_highlights
+from ..tasks.statistics import block_noise, noise_level
+from .snapshots import snapshot
+
+_SEARCHES = 24
+_SIZES = (13, 57)
+# The shaper is cheap, so each step also shows it this many of the latest cases of one size, turned at random.
+_REPLAYED, _REMEMBERED = 3, 64
+
+
+def losses(
+    model: PSFSearch, pictures: Sequence[Tensor], batch: int, random: Generator, device: torch.device
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """Endlessly, the loss of two steps of one search, and the mean logarithm of its ``psf_error``."""
+
+    def searches() -> Iterator[tuple[EdgeState, Tensor]]:
+        while True:
+            yield from _search(model, pictures, batch, random, device)
+
+    running = [searches() for _ in range(_SEARCHES)]
+    cases: dict[int, deque[tuple[Tensor, ...]]] = defaultdict(lambda: deque(maxlen=_REMEMBERED))
+    while True:
+        state, truth = next(running[random.integers(_SEARCHES)])
+        cases[truth.shape[2]].append((*map_state(Tensor.detach, state.notes[1:]), truth))
+        loss, error = _loss(state.psf, state.notes[0], truth)
+
+        kept = list(cases.values())
+        counts = np.array([len(same) for same in kept])
+        same = kept[random.choice(len(kept), p=counts / counts.sum())]
+        drawn = (_turned(same[i], random) for i in random.integers(len(same), size=_REPLAYED))
+        guesses, facts, truth = map(torch.cat, zip(*drawn, strict=True))
+        yield loss + _loss(*model.shaper(guesses, facts), truth)[0], error
+
+
+def _loss(psf: Tensor, doubt: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
+    error, modulus = psf_error(psf, truth)
+    # In doubt, a haze over the whole window has the least error, and no later step recovers from it. The
+    # modulus and the area force a commitment. The root lies between the logarithm, which gives hard cases
+    # up, and the error itself, which sees no others.
+    found, true = (((x + 1e-6).sqrt() - 1e-3).sum((1, 2, 3)).log() for x in (psf, truth))
+    cost, logarithm = 4 * (0.6 * error + 0.6 * modulus + 0.003) ** 0.25, (error.detach() + 0.004).log()
+    return (
+        cost + 0.7 * (found - true).square() + 0.1 * (doubt - logarithm).square()
+    ).mean(), logarithm.mean()
+
+
+def _turned(case: tuple[Tensor, ...], random: Generator) -> list[Tensor]:
+    turns, mirrored = int(random.integers(4)), random.random() < 0.5
+    return [x if x.ndim < 4 else (x.mT if mirrored else x).rot90(turns, (2, 3)) for x in case]
+
+
+def _search(
+    model: PSFSearch, pictures: Sequence[Tensor], batch: int, random: Generator, device: torch.device
+) -> Iterator[tuple[EdgeState, Tensor]]:
+    """The state after every second step of one search on new captures, and the true PSFs at its level."""
+    size = int(math.sqrt(random.uniform(*_SIZES) * random.uniform(*_SIZES))) | 1
+    side = int(np.clip(size * random.uniform(6, 12), 96, 420))
+    captures = [snapshot(pictures, side, size, random) for _ in range(batch)]
+    image, truth = (torch.stack(parts).to(device) for parts in zip(*captures, strict=True))
+    mask = ~clipped_highlights(image)
+    pyramid = Pyramid.of(image, mask, noise_level(image, mask).hypot(block_noise(image)), (size, size))
+
+    def crop(image: Tensor, mask: Tensor | None, window: int) -> tuple[Tensor, Tensor | None]:
+        side = min(image.shape[2], max(100, int(3.5 * window)))
+        start = (image.shape[2] - side) // 2
+        part = (..., slice(start, start + side), slice(start, start + side))
+        return image[part], None if mask is None else mask[part]
+
+    psf = gaussian(0.7, size=pyramid.window(pyramid.depth)).to(image).expand(batch, 1, -1, -1)
+    for index in range(pyramid.depth, -1, -1):
+        level = pyramid.level(index, pyramid.part(index, crop), psf)
+        plan = model.prepare(level._replace(weight=level.weight * math.exp(random.normal(0, 0.3))))
+        state, target = model.start(plan), shrunk(truth, pyramid.window(index), RATIO**index)
+        for _ in range(random.integers(1, 3) + (index == 0)):
+            # Judged a step at a time, the search learns to stand still.
+            state = model.step(plan, model.step(plan, state))
+            yield state, target
+            state = map_state(Tensor.detach, state)
+        psf = state.psf
