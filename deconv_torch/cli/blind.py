@@ -10,7 +10,7 @@ from .options import Boundary, Files, Iterations, Norm, SavePSF, Weight, given
 def blind(
     files: Files,
     psf_size: Annotated[
-        int | None, Option(help="Odd, and a little above the blur. Default: 31, or 63 if need be.")
+        int | None, Option(help="Odd, and a little above the blur. Default: the better of 31 and 63.")
     ] = None,
     save_psf: SavePSF = None,
     method: Annotated[str | None, Option(help="auto (default), prida or alternating.")] = None,
@@ -23,10 +23,10 @@ def blind(
     from ..tasks import Result, deconvolve_blind
     from .batch import Part, process
 
-    options = given(method=method, boundary=boundary) | {"psf_size": psf_size}
+    options = given(method=method, boundary=boundary)
     options |= given(weight=weight, norm=norm, iterations=iterations)
 
     def task(part: Part, **shared: Any) -> Result:
-        return deconvolve_blind(part.image, **options, **shared)
+        return deconvolve_blind(part.image, psf_size=psf_size, **options, **shared)
 
     process(files, task, save_psf=save_psf)

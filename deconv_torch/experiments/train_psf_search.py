@@ -67,4 +67,4 @@ def run(config: Config, report: Report | None) -> Findings:
     axes.plot(list(curve), list(curve.values()), ".-", color=figures.BLUE)
     figures.chart(axes, "step", "log of the PSF's error")
     metrics = {"step": list(curve), "log_error": list(curve.values())}
-    return Findings(metrics, {"curve": figure}, [f"log of the PSF's error: {metrics['log_error'][-1]:.2f}"])
+    return Findings(metrics, {"curve": figure}, [f"log of the PSF's error: {curve[max(curve)]:.2f}"])

@@ -51,7 +51,8 @@ def losses(
         same = kept[random.choice(len(kept), p=counts / counts.sum())]
         drawn = (_turned(same[i], random) for i in random.integers(len(same), size=_REPLAYED))
         guesses, facts, truth = map(torch.cat, zip(*drawn, strict=True))
-        yield loss + _loss(*model.shaper(guesses, facts), truth)[0], error
+        psf, doubt = model.shaper(guesses, facts)
+        yield loss + _loss(psf, doubt, truth)[0], error
 
 
 def _loss(psf: Tensor, doubt: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:

@@ -73,7 +73,7 @@ def _psf(size: int, random: Generator) -> Tensor:
 
 def _scene(pictures: Sequence[Tensor], side: int, random: Generator) -> Tensor:
     def picture() -> Tensor:
-        source = pictures[random.integers(len(pictures))]
+        source = pictures[int(random.integers(len(pictures)))]
         angle = random.uniform(0, 7) if random.random() < 0.4 else random.integers(4) * math.pi / 2
         zoom = math.exp(random.uniform(-0.6, 0.35))
         return _turned(source, angle, zoom, side, random.uniform(-0.5, 0.5, 2).tolist()).clamp(0, 1)

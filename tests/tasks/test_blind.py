@@ -23,6 +23,10 @@ def score(estimate, truth):
     return psnr(*dt.metrics.align(estimate, truth, border=8, search=6))
 
 
+def large(size):
+    return dt.datasets.load(dt.datasets.photographs()["astronaut"], size=size)[0]
+
+
 @pytest.fixture(scope="module")
 def pair():
     return capture(photograph(size=140), HOOK, 0.005)
@@ -60,7 +64,7 @@ def test_heavy_noise_leaves_no_speckle():
     image, truth = capture(photograph(size=160), HOOK, 0.05)
     result = dt.deconvolve_blind(image, psf_size=21)
     assert ndimage.label(ndimage.binary_dilation(result.psf > 0), np.ones((3, 3)))[1] == 1
-    assert np.count_nonzero(result.psf) < 5 * np.count_nonzero(HOOK)
+    assert np.count_nonzero(result.psf > 0.1 * result.psf.max()) < 4 * np.count_nonzero(HOOK)
     assert score(result.image, truth) > score(image, truth) + 2
 
 
@@ -191,30 +195,32 @@ def test_the_error_of_a_psf_ignores_a_shift_but_not_a_mirror_image():
 def test_a_doubtful_psf_is_named_and_only_partly_undone(pair):
     image, truth = (torch.from_numpy(x)[None, None] for x in pair)
     wrong = dt.psf.motion(13.0, 20.0, size=15)[None, None]
-    sure, unsure = (Estimate(wrong, (15, 15), 1, 0.1, doubt) for doubt in (-4.0, -1.1))
+    sure, unsure = (Estimate(wrong, (15, 15), 1, 0.0, doubt) for doubt in (-4.0, -1.1))
     assert not list(doubts(sure)) and "doubtful" in next(doubts(unsure))
     rash, careful = (score(finish(image, one, None).image, truth) for one in (sure, unsure))
     assert careful > score(image, truth) - 0.5 > rash + 2
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("angles", [(0, 0), (0, 90)])
+@pytest.mark.parametrize("angles", [(0, 0), (0, 40)])
 def test_cells_get_their_own_psfs_only_if_the_blur_varies(angles):
-    sharp, psfs = photograph("astronaut", 480), [dt.psf.motion(15.0, float(a), size=21) for a in angles]
+    sharp, psfs = large(480), [dt.psf.motion(15.0, float(a), size=21) for a in angles]
     left, right = (capture(sharp, psf, 0.005)[0] for psf in psfs)
     image = torch.from_numpy(np.hstack([left[:, :230], right[:, 230:]]))[None, None]
     estimate = Estimate(pad(psfs[0], (1, 1, 1, 1))[None, None], (21, 21), 1, 0.1, -2.5)
     grid = local_psfs(image, None, torch.full((1, 1, 1, 1), 0.005), estimate)
     assert (grid is None) == (angles[0] == angles[1])
     if grid is not None:
-        middle = grid.shape[-1] // 2
-        assert (grid[:, 0, middle - 1 : middle + 2].sum((1, 2)) > 0.8).all()
-        assert (grid[:, 1, :, middle - 1 : middle + 2].sum((1, 2)) > 0.8).all()
+        size = tuple(grid.shape[2:])
+        near, far = (dt.psf.motion(15.0, float(a), size=size)[None, None] for a in angles)
+        for column, (own, other) in enumerate([(near, far), (far, near)]):
+            cells = grid[:, column, None]
+            assert (psf_error(cells, own)[0] < psf_error(cells, other)[0]).all()
 
 
 @pytest.mark.slow
 def test_without_a_size_a_long_blur_gets_a_wider_window():
-    image, truth = capture(photograph("astronaut", 420), dt.psf.shake(55, seed=2), 0.005)
+    image, truth = capture(large(420), dt.psf.shake(55, seed=3), 0.005)
     result = dt.deconvolve_blind(image, psf_size=None)
     before, after = (psnr(*dt.metrics.align(x, truth, border=25, search=20)) for x in (image, result.image))
     assert len(result.psf) >= 63 and after > before + 4

@@ -61,7 +61,7 @@ def search_psf(
     if refining:
         psf = SparseEdges()(level, iterations=refining, start=start, compile=compile).state.psf
     else:
-        psf = pruned(psf, 0.02)
+        psf = pruned(psf, 0.03 + 2 * pyramid.noise.clamp_max(0.05))
     blurred, sharp = surprise(part[0], torch.cat([psf, none]), level.noise).tolist()
     return Estimate(psf.to(image), size, steps + refining, sharp - blurred, float(doubt))
 

@@ -24,12 +24,10 @@ from .descent import descend_pyramid
 from .finish import finish
 from .regions import clipped_highlights
 from .search import search_psf
-from .trust import Estimate, doubt_of, doubts, is_sharp, reaches_edge
+from .trust import Estimate, doubts, is_sharp, merit
 from .varying import local_psfs
 
 _USUAL, _WIDE = 31, 63
-# The doubt from which a wider window is worth a try.
-_UNSURE = -2.3
 
 
 def deconvolve_blind(
@@ -60,7 +58,7 @@ def deconvolve_blind(
     Args:
         image: ``(..., H, W)``. Channels, on axis −3, share a PSF; axes before them are separate images.
         psf_size: odd, and a little above the extent of the blur; one number or ``(h, w)``. ``None``
-            is 31, or less for a tiny image; ``"auto"`` then tries 63 too if its result is doubtful.
+            is 31, or less for a tiny image; for a large one ``"auto"`` also tries 63, and keeps the better.
         weight: of the TV, for an image whose peak is 1; 6e-4 by default. Not for ``"auto"``.
         norm: of the TV; see ``deconvolve``. Not for ``"auto"``.
         iterations: at each level of the pyramid; 1000 by default. Not for ``"auto"``.
@@ -127,7 +125,7 @@ def _search(
 ) -> list[Estimate]:
     """The PSF of each image, from the mean of its channels where none is masked or clipped.
 
-    Of ``sizes``, each further one is tried only if those before it left doubts.
+    Each of ``sizes`` is tried.
     """
     found = []
     for index, item in enumerate(image.split(1)):
@@ -136,12 +134,14 @@ def _search(
         if valid is not None:
             grey = fill(grey, valid[index].all(0))
         noise = noise_level(grey, mask).hypot(block_noise(grey))
-        tried, watch = [], stage(report, index / len(image), (index + 1) / len(image))
-        for size in sizes:
-            tried.append(estimate := search_psf(grey, mask, size, noise, compile, None if tried else watch))
-            if not (doubt_of(estimate) > _UNSURE or reaches_edge(estimate.psf, size)):
-                break
-        estimate = min(tried, key=lambda one: (reaches_edge(one.psf, one.size), doubt_of(one)))
+        done, share = index / len(image), 1 / (len(image) * len(sizes))
+        tried = [
+            search_psf(
+                grey, mask, size, noise, compile, stage(report, done + n * share, done + (n + 1) * share)
+            )
+            for n, size in enumerate(sizes)
+        ]
+        estimate = max(tried, key=merit)
         if not is_sharp(estimate.psf):
             estimate = estimate._replace(grid=local_psfs(grey, mask, noise, estimate))
         found.append(estimate)

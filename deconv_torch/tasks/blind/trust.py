@@ -52,10 +52,17 @@ def reaches_edge(psf: Tensor, size: tuple[int, ...]) -> bool:
 
 
 def doubt_of(estimate: Estimate) -> float:
-    """The search's doubt, raised if the PSF explains the image worse than no blur does."""
+    """The search's doubt, moved by how much better or worse than no blur the PSF explains the image."""
     if estimate.doubt is None or estimate.evidence is None:
         return -math.inf
-    return max(estimate.doubt, (_DOUBTFUL + _HOPELESS) / 2 if estimate.evidence < _UNLIKELY else -math.inf)
+    doubt = estimate.doubt - 3 * max(estimate.evidence, 0)
+    return max(doubt, (_DOUBTFUL + _HOPELESS) / 2) if estimate.evidence < _UNLIKELY else doubt
+
+
+def merit(estimate: Estimate) -> float:
+    """A score to compare searches in windows of different sizes. Of two equals, the smaller wins."""
+    cramped = reaches_edge(estimate.psf, estimate.size)
+    return 30 * (estimate.evidence or 0) - doubt_of(estimate) - cramped - 0.01 * max(estimate.size)
 
 
 def hedged(psf: Tensor, doubt: Tensor | float) -> Tensor:
