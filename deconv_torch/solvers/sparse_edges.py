@@ -71,7 +71,7 @@ class SparseEdges(Solver[EdgePlan, EdgeState]):
         c = argmin ‖k ∗ x − y‖² + weight · #{∇x ≠ 0},    k = argmin ‖k ∗ ∇c − ∇y‖² + penalties, k ≥ 0
 
     The first is solved by half-quadratic splitting under a falling threshold. Unlike TV, a count of edges
-    prefers the sharp image to the blurred one. It needs a start near the truth, and then gets fine detail.
+    prefers the sharp image to the blurred one. From a start near the truth it gets fine detail.
     """
 
     def prepare(self, problem: Level) -> EdgePlan:
@@ -102,14 +102,15 @@ class SparseEdges(Solver[EdgePlan, EdgeState]):
 
     def update(self, plan: EdgePlan, state: EdgeState, fit: Fit) -> tuple[Tensor, ...]:
         """The next PSF, followed by any notes on it."""
-        noise, last = plan.level.noise, state.psf
-        edges = strong_edges(fit.cartoon, (0.015 + 3 * noise).clamp_max(0.1))
-        # The fewer the edges, the less they say about the PSF.
-        ridge = 1 / (total(dot(edge, edge) for edge in edges) + 1e-9)
-        psf = PSFFit(last, edges, plan.slopes, plan.masks).nonnegative(ridge, 2 * noise + 150 * noise**2)
+        noise, last, finest = plan.level.noise, state.psf, plan.level.finest
+        edges = strong_edges(fit.cartoon, (0.015 + 3 * noise).clamp_max(0.1) if finest else 0.03)
+        # The fewer the edges, the less they say about the PSF. Coarse levels spread it, to find its outline.
+        ridge = 1 / (total(dot(edge, edge) for edge in edges) + 1e-9) + (0 if finest else 0.2)
+        roughness = 2 * noise + 150 * noise**2 if finest else 0.02
+        psf = PSFFit(last, edges, plan.slopes, plan.masks).nonnegative(ridge, roughness)
         # A bright spot, where the camera rested, must not cost the faint trail beside it.
         evenness = (2 * dot(last, last) / peak(last)).clamp_max(1)
-        return (pruned(psf + 1e-9 * last, (0.07 + noise) * evenness),)
+        return (pruned(psf + 1e-9 * last, (0.07 + noise) * evenness if finest else 0.09),)
 
 
 def strong_edges(x: Tensor, threshold: Tensor | float) -> Field:

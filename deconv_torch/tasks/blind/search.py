@@ -23,6 +23,7 @@ from .trust import Estimate, is_sharp
 # A level may cost so many pixels over all its hypotheses for each pixel of the PSF, or as many as a large
 # image has, up to a limit.
 _BUDGET, _AMPLE = 70, 330_000
+_MOST = 6
 # The trained steps at the finest level, at the next, and at all others.
 _STEPS = (2, 4, 6)
 # Plain steps then add the detail that the networks smooth over: so many, if the noise is below so much.
@@ -45,14 +46,22 @@ def search_psf(
         return Estimate(none.to(image), size, 0, 0.0, -10.0)
     search, steps = shipped_search(image.device), 0
     psfs = _guesses(pyramid.window(pyramid.depth)).to(pyramid.image)
+    plain = leader = psfs[:1]
     budget = max(_BUDGET * max(*size, 31) ** 2, min(image.numel(), _AMPLE))
     for index in range(pyramid.depth, -1, -1):
         part = pyramid.part(index, partial(_crop, side=256 if index > 1 else 400))
-        level = pyramid.level(index, part, psfs[: max(budget // part[0].numel(), 1) if index else 1])
+        psfs = psfs[: min(max(budget // part[0].numel(), 2), _MOST) if index else 1]
+        if len(psfs) > 2 and index < pyramid.depth:  # thin lines barely tell a PSF from its mirror image
+            psfs = torch.cat([psfs[:-1], leader.flip(2, 3)])
+        level = pyramid.level(index, part, psfs)
         solution = search(level, iterations=_STEPS[min(index, 2)], compile=compile)
         psfs, doubt, steps = solution.state.psf, solution.state.notes[0], steps + solution.iterations
-        if len(psfs) > 1:
-            psfs = psfs[surprise(part[0], psfs, level.noise).argsort(stable=True)]
+        if index > 1:  # the networks can take a soft scene for a longer blur, so one rival goes without them
+            plain = SparseEdges()(pyramid.level(index, part, plain), iterations=8, compile=compile).state.psf
+            psfs = torch.cat([psfs, plain])
+        if index:
+            scores = surprise(part[0], psfs, level.noise)
+            leader, psfs = psfs[scores[: len(doubt)].argmin(0, True)], psfs[scores.argsort(stable=True)]
         if report:
             report(1 - (index + 1) / (pyramid.depth + 2))
 
