@@ -9,5 +9,5 @@ data:
   folders: ["."]  # under data.root
 optimizer:
   lr: 1.0e-3
-steps: 100  # the shipped weights took far more; see docs/blind.md
+steps: 100  # a trial; useful weights take about 10000
 batch: 4

@@ -1,5 +1,7 @@
 """The energy of blind deconvolution, in the image and the PSF together."""
 
+import math
+
 from torch import Tensor
 
 from ..operators import Convolution
@@ -32,13 +34,18 @@ class BlindProblem:
         )
 
     def residual(self, x: Tensor, psf: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The spectra of the masked residual, of x and of the PSF, which both gradients share."""
-        image, response = rfft(x), transfer(psf, self.domain.grid)
-        return rfft(_misfit(self.data, irfft(image * response, self.domain.grid))), image, response
+        """The spectra of the masked residual, of x and of the PSF, which both gradients share.
+
+        The last is divided by the count of pixels, which spares the inverse FFTs that.
+        """
+        grid = self.domain.grid
+        image, response = rfft(x), transfer(psf / math.prod(grid), grid)
+        return rfft(_misfit(self.data, irfft(image * response, grid, divided=True))), image, response
 
     def image_gradient(self, x: Tensor, residual: Tensor, response: Tensor) -> Tensor:
         """The gradient in x."""
-        return self.domain.tie(_add_prior(self.prior, x, irfft(residual * response.conj(), self.domain.grid)))
+        slope = irfft(residual * response.conj(), self.domain.grid, divided=True)
+        return self.domain.tie(_add_prior(self.prior, x, slope))
 
     def psf_gradient(self, residual: Tensor, image: Tensor) -> Tensor:
         """The gradient in the PSF."""

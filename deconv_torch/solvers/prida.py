@@ -88,7 +88,6 @@ def _descend(x: Tensor, slope: Tensor, share: float) -> Tensor:
     return torch.addcmul(x, _length(x, slope, share), slope, value=-1)
 
 
-@fusable
 def _mirror(psf: Tensor, slope: Tensor, share: float, log_limit: float) -> Tensor:
     psf = psf * (-_length(psf, slope, share) * slope / (psf + 1e-16)).clamp_max(log_limit).exp()
     return psf / psf.sum(spatial_axes(psf), keepdim=True)

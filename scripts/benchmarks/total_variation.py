@@ -51,8 +51,7 @@ def beside_deepinv(bench: Bench) -> None:
 
 
 def _steps(solver, problem, fused: bool, count: int):
-    plan = solver.prepare(problem)
-    start = solver.start(plan)
+    plan, start = solver.prepare(problem), solver(problem, iterations=1).state
 
     def run() -> None:
         state = start
