@@ -14,7 +14,7 @@ from .timing import Bench, with_resident_peak
 @torch.no_grad()
 def sizes(bench: Bench) -> None:
     """Nanoseconds a pixel for each of 10 TV iterations, the whole call included."""
-    flat, deep = bench.shake(), dt.psf.gaussian(1.5, size=(9, 9, 9)).to(bench.device)
+    flat, deep = bench.shake(), dt.psf.gaussian(1.5, sigma_z=1.5, size=(9, 9, 9)).to(bench.device)
     cases = {f"{n}x{n}": (bench.scene(n, n), flat) for n in (256, 512, 1024, 2048, 4096)}
     cases["16 of 256x256"] = bench.scene(4096, 256).reshape(16, 1, 256, 256), flat
     cases["64x128x128"] = bench.scene(8192, 128).reshape(1, 1, 64, 128, 128), deep

@@ -28,7 +28,7 @@ _MOST = 6
 _STEPS = (2, 4, 6)
 # Plain steps then add the detail that the networks smooth over: so many, if the noise is below so much.
 # Under more, they only fit the PSF to it.
-_REFINING = ((10, 0.005), (3, 0.011))
+_REFINING = ((10, 0.005), (3, 0.02))
 
 
 def search_psf(
