@@ -1,4 +1,4 @@
-"""The scores in docs/training.md: ``python -m tests.learned.score DATA [set12 levin photographs]``."""
+"""The scores in docs/results.md: ``python -m tests.learned.score DATA [set12 levin photographs]``."""
 
 import sys
 from pathlib import Path
