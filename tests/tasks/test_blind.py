@@ -44,6 +44,13 @@ def test_a_9_pixel_blur_is_undone_in_any_window_that_holds_it(size, pair):
     )
 
 
+def test_autocast_changes_nothing(pair):
+    image = torch.from_numpy(pair[0][:80, :80])
+    with torch.autocast("cpu", torch.bfloat16):
+        mixed = dt.deconvolve_blind(image, psf_size=13).image
+    assert mixed.equal(dt.deconvolve_blind(image, psf_size=13).image)
+
+
 def test_too_small_a_window_warns(pair):
     with pytest.warns(dt.DeconvolutionWarning, match="reaches the edge"):
         dt.deconvolve_blind(pair[0], psf_size=5)
@@ -58,6 +65,20 @@ def test_a_sharp_image_is_returned_unchanged(noise):
         and np.array_equal(result.image, image)
         and result.psf[7, 7] == pytest.approx(1)
     )
+
+
+def test_a_sharp_square_is_not_taken_for_a_blurred_point():
+    image = np.pad(np.ones((9, 9), np.float32), 20)
+    with pytest.warns(dt.DeconvolutionWarning, match="unchanged"):
+        assert np.array_equal(dt.deconvolve_blind(image, psf_size=11).image, image)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:no blur was found")
+@pytest.mark.parametrize("name", ["set12/02", "set12/08", "set12/09", "levin/sharp/im4"])
+def test_soft_and_striped_scenes_are_not_taken_for_blurred_ones(name, data_root):
+    image = dt.datasets.load(data_root / f"{name}.png", size=255)
+    assert np.array_equal(dt.deconvolve_blind(image).image, image)
 
 
 def test_heavy_noise_leaves_no_speckle():

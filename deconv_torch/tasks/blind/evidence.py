@@ -1,4 +1,4 @@
-"""Scores of a PSF: how well it explains a blurred image, and how far it is from another."""
+"""Scores: how well a PSF explains an image, how far it is from another, and how sharp an image is."""
 
 import math
 
@@ -66,3 +66,25 @@ def psf_error(psf: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
     weight = twice * weight / math.prod(grid)
     modulus = (power(found) + 1e-6).sqrt() - (power(true) + 1e-6).sqrt()
     return dot(weight, power(found * phase[:, None] - true)).flatten(), dot(weight, modulus**2).flatten()
+
+
+def steepness(image: Tensor, noise: Tensor) -> float:
+    """The share of their height that the strongest edges climb in one pixel, in the softest direction.
+
+    ``image`` is ``(1, 1, H, W)``. Most sharp photographs are above 0.3, and shaken ones near 0.18.
+    """
+    if min(image.shape[2:]) < 32:
+        return 0.0
+    shares = []
+    for down, across in (0, 1), (1, 0), (1, 1), (1, -1):
+        along = (image + image.roll((across, -down), (2, 3)) + image.roll((-across, down), (2, 3))) / 3
+        diagonal, heights = bool(down and across), []
+        for lag in 1, 6 if diagonal else 8:
+            rises = (
+                (along - along.roll((lag * down, lag * across), (2, 3)))[..., 10:-10, 10:-10].abs().flatten()
+            )
+            # Noise alone would give 2.5 times its level.
+            top = rises.topk(max(len(rises) // 200, 1)).values.mean()
+            heights.append((top.square() - (2.5 * noise).square()).clamp_min(1e-12).sqrt())
+        shares.append(float(heights[0] / heights[1]) * (0.8 if diagonal else 1))
+    return min(shares)

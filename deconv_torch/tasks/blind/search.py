@@ -15,7 +15,7 @@ from ...psf import gaussian, motion
 from ...psf.resampling import pruned
 from ...solvers.sparse_edges import SparseEdges
 from ..progress import Report
-from .evidence import surprise
+from .evidence import steepness, surprise
 from .pyramid import Pyramid
 from .regions import richest
 from .trust import Estimate, is_sharp
@@ -72,7 +72,9 @@ def search_psf(
     else:
         psf = pruned(psf, 0.03 + 2 * pyramid.noise.clamp_max(0.05))
     blurred, sharp = surprise(part[0], torch.cat([psf, none]), level.noise).tolist()
-    return Estimate(psf.to(image), size, steps + refining, sharp - blurred, float(doubt))
+    return Estimate(
+        psf.to(image), size, steps + refining, sharp - blurred, float(doubt), steepness(part[0], level.noise)
+    )
 
 
 def _guesses(window: tuple[int, ...]) -> Tensor:

@@ -11,6 +11,7 @@ from ...core import Status
 from ...core.fusion import Compile
 from ...core.layout import Array, Device
 from ...core.observation import fill
+from ...core.state import full_precision
 from ...errors import warn
 from ...operators.domain import BOUNDARIES
 from ...psf import gaussian
@@ -24,7 +25,7 @@ from .descent import descend_pyramid
 from .finish import finish
 from .regions import clipped_highlights
 from .search import search_psf
-from .trust import Estimate, doubts, is_sharp, merit
+from .trust import Estimate, doubts, is_sharp, is_unfounded, merit
 from .varying import local_psfs
 
 _USUAL, _WIDE = 31, 63
@@ -74,7 +75,7 @@ def deconvolve_blind(
     side = min(y.shape[2:])
     size = read_size(min(_USUAL, side // 2 | 1) if psf_size is None else psf_size, y.shape[2:])
     sizes = [size, (_WIDE, _WIDE)] if psf_size is None and side >= 5 * _WIDE else [size]
-    with reporting(progress, "blind") as report:
+    with reporting(progress, "blind") as report, full_precision(y):
         share = 0.7 if method == "auto" else 0.95
         if method == "auto":
             refuse(method, weight=weight, norm=norm, iterations=iterations)
@@ -156,12 +157,18 @@ def _restore(
     label: str,
     **options: Any,
 ) -> Result:
-    """Judge one image's estimate, and apply it unless the image is sharp already."""
+    """Judge one image's estimate, and apply it unless the image is sharp already or the estimate unfounded."""
     psf, searched = centred(estimate.psf, estimate.size), estimate.evidence is not None
-    if searched and is_sharp(psf):
+    sharp = searched and is_sharp(psf)
+    if sharp or is_unfounded(estimate):
+        if not sharp:
+            warn(
+                label
+                + "no blur was found that can be trusted, so the image is unchanged; try another psf_size"
+            )
         none = gaussian(0.0, size=estimate.size).to(image)[None, None]
         return Result(
-            image if mask is None else fill(image, mask), none, Status.CONVERGED, 0, {"sharp": True}, {}
+            image if mask is None else fill(image, mask), none, Status.CONVERGED, 0, {"sharp": sharp}, {}
         )
     for doubt in doubts(estimate):
         warn(label + doubt)

@@ -16,16 +16,19 @@ from ...terms.base import like
 _DOUBTFUL, _HOPELESS = -1.75, -1.15
 # A PSF this much less likely than no blur counts as half way between those.
 _UNLIKELY = -0.045
+# Sharp photographs are steeper than this, and few blurred ones. Only a PSF with less doubt overrules that.
+_STEEP, _CERTAIN = 0.265, -3.0
 
 
 class Estimate(NamedTuple):
-    """A PSF ``(1, 1, h, w)``, and for a searched one two measures of its worth.
+    """A PSF ``(1, 1, h, w)``, and for a searched one the measures of its worth.
 
     Attributes:
         size: the ``psf_size`` that was allowed.
         evidence: by how many nats a pixel it beats "no blur"; see ``surprise``.
         doubt: the logarithm of the squared error that the search expects it to cause, over the scene's
             squared slope.
+        steepness: of the image; see ``steepness``.
         grid: the PSFs of the image's cells, if the blur varies; see ``local_psfs``.
     """
 
@@ -34,6 +37,7 @@ class Estimate(NamedTuple):
     iterations: int
     evidence: float | None = None
     doubt: float | None = None
+    steepness: float = 0.0
     grid: Tensor | None = None
 
 
@@ -49,6 +53,15 @@ def reaches_edge(psf: Tensor, size: tuple[int, ...]) -> bool:
         if allowed > 1 and int(((below > 0.02) & (below < 0.98)).sum()) + 1 >= allowed:
             return True
     return False
+
+
+def is_unfounded(estimate: Estimate) -> bool:
+    """Whether a PSF is more likely read into a sharp or soft scene than found in a blurred one."""
+    if estimate.doubt is None or estimate.evidence is None or estimate.grid is not None:
+        return False
+    if estimate.steepness > _STEEP and estimate.doubt > _CERTAIN:
+        return True
+    return (estimate.doubt > -1.9 and estimate.evidence < 0.06) or estimate.evidence < -0.1
 
 
 def doubt_of(estimate: Estimate) -> float:
