@@ -162,10 +162,7 @@ def _restore(
     sharp = searched and is_sharp(psf)
     if sharp or is_unfounded(estimate):
         if not sharp:
-            warn(
-                label
-                + "no blur was found that can be trusted, so the image is unchanged; try another psf_size"
-            )
+            warn(label + "no blur was found to trust, so the image is unchanged; try another psf_size")
         none = gaussian(0.0, size=estimate.size).to(image)[None, None]
         return Result(
             image if mask is None else fill(image, mask), none, Status.CONVERGED, 0, {"sharp": sharp}, {}
