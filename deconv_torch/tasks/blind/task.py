@@ -157,7 +157,7 @@ def _restore(
     label: str,
     **options: Any,
 ) -> Result:
-    """Judge one image's estimate, and apply it unless the image is sharp already or the estimate unfounded."""
+    """Judge one image's estimate, and apply it unless that is unfounded or the image is sharp."""
     psf, searched = centred(estimate.psf, estimate.size), estimate.evidence is not None
     sharp = searched and is_sharp(psf)
     if sharp or is_unfounded(estimate):
