@@ -142,7 +142,7 @@ def test_the_filter_prior_has_a_smooth_primal_dual_form_for_an_l1_data_term():
     layer = dt.nn.FilterBankDeconvolution(
         0.1, noise="l1", solver=PrimalDual(dual_distance="entropy")
     ).double()
-    assert dt.check_gradient(lambda: layer(image, psf), layer, step=1e-4)
+    assert dt.check_gradient(lambda: layer(image, psf), layer, step=1e-5)
 
 
 def test_a_blur_layer_learns_its_psf():

@@ -16,8 +16,10 @@ from ...terms.base import like
 _DOUBTFUL, _HOPELESS = -1.75, -1.15
 # A PSF this much less likely than no blur counts as half way between those.
 _UNLIKELY = -0.045
-# Sharp photographs are steeper than this, and few blurred ones. Only a PSF with less doubt overrules that.
-_STEEP, _CERTAIN = 0.265, -3.0
+# Sharp photographs are steeper than this, and few blurred ones.
+_STEEP = 0.265
+# Less doubt than this overrules steepness and likelihood, both of which clipped lights mislead.
+_CERTAIN = -3.0
 
 
 class Estimate(NamedTuple):
@@ -59,9 +61,8 @@ def is_unfounded(estimate: Estimate) -> bool:
     """Whether a PSF is more likely read into a sharp or soft scene than found in a blurred one."""
     if estimate.doubt is None or estimate.evidence is None or estimate.grid is not None:
         return False
-    if estimate.steepness > _STEEP and estimate.doubt > _CERTAIN:
-        return True
-    return (estimate.doubt > -1.9 and estimate.evidence < 0.06) or estimate.evidence < -0.1
+    least = 0.06 if estimate.doubt > -1.9 else -0.1
+    return estimate.doubt > _CERTAIN and (estimate.steepness > _STEEP or estimate.evidence < least)
 
 
 def doubt_of(estimate: Estimate) -> float:
@@ -69,7 +70,8 @@ def doubt_of(estimate: Estimate) -> float:
     if estimate.doubt is None or estimate.evidence is None:
         return -math.inf
     doubt = estimate.doubt - 3 * max(estimate.evidence, 0)
-    return max(doubt, (_DOUBTFUL + _HOPELESS) / 2) if estimate.evidence < _UNLIKELY else doubt
+    unlikely = estimate.evidence < _UNLIKELY and estimate.doubt > _CERTAIN
+    return max(doubt, (_DOUBTFUL + _HOPELESS) / 2) if unlikely else doubt
 
 
 def merit(estimate: Estimate) -> float:
