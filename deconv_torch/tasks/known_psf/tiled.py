@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 
 from ...core import Status
 from ...core.fusion import decide
+from ...operators.fourier import fast_length
 from ...scale import memory
 from ...scale.tiles import Read, Tile, even, read_around, sample
 from .options import Options, part
@@ -119,7 +120,8 @@ class TileSolver:
             return pixels, tile, boundary
         if boundary == "circular":
             whole = [span == core for span, core in zip(tile.window, tile.core, strict=True)]
-            margins = [(0, 0) if uncut else (0, k) for uncut, k in zip(whole, size, strict=True)]
+            spare = [fast_length(n + k) - n for n, k in zip(pixels.shape[2:], size, strict=True)]
+            margins = [(0, 0) if uncut else (0, k) for uncut, k in zip(whole, spare, strict=True)]
         else:
             margins = [
                 (k * (s.start > 0), k * (s.stop < n))
