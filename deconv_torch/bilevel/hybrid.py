@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from .projected_gradient import Move, Objective, ProjectedGradient
@@ -43,8 +42,7 @@ class HybridProjectedGradient(ProjectedGradient):
     def _exact_move(
         self, objective: Objective, point: Tensor, smoothing: float, ceiling: float
     ) -> Move | None:
-        with torch.enable_grad():
-            taped = objective(leaf := point.detach().requires_grad_(), 0.0)
+        taped, leaf = self._evaluate(objective, point, 0.0)
         if taped > ceiling or self.biactive():
             return None
         value, gradient, proximity = self._examine(taped, leaf)

@@ -115,9 +115,7 @@ class ProjectedGradient:
             yield (move := self._smoothed_move(objective, move.parameters, move.smoothing))
 
     def _smoothed_move(self, objective: Objective, point: Tensor, smoothing: float) -> Move:
-        with torch.enable_grad():
-            taped = objective(leaf := point.detach().requires_grad_(), smoothing)
-        value, gradient, proximity = self._examine(taped, leaf)
+        value, gradient, proximity = self._examine(*self._evaluate(objective, point, smoothing))
         step = 0.0
         if proximity > self.proximity * smoothing:
             point, step = self._search(objective, point, smoothing, value, gradient)
@@ -127,6 +125,13 @@ class ProjectedGradient:
         return Move(
             point, max(smoothing / 2, self.final_smoothing), record, smoothing == self.final_smoothing
         )
+
+    @staticmethod
+    def _evaluate(objective: Objective, point: Tensor, smoothing: float) -> tuple[Tensor, Tensor]:
+        """The objective on the tape, and the leaf that stands for ``point`` there."""
+        leaf = point.detach().requires_grad_()
+        with torch.enable_grad():
+            return objective(leaf, smoothing), leaf
 
     def _examine(self, value: Tensor, leaf: Tensor) -> tuple[float, Tensor, float]:
         """The objective's ``value`` at ``leaf`` as a number, its gradient and the proximity."""

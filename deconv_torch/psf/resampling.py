@@ -1,6 +1,6 @@
 """Moving, enlarging and trimming estimated PSFs ``(B, 1, h, w)``, as a coarse-to-fine search does."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -12,22 +12,26 @@ from .geometry import centre_of_mass, normalize
 
 def zoom(psf: Tensor, size: Sequence[int], factor: float) -> Tensor:
     """Magnify by ``factor`` about the centre, bilinearly, into a window of ``size``."""
-
-    def weights(n: int, m: int) -> Tensor:
-        new, old = (torch.arange(k, dtype=psf.dtype, device=psf.device) - k // 2 for k in (n, m))
-        return (1 - (new[:, None] / factor - old).abs()).relu()
-
-    return normalize(weights(size[0], psf.shape[2]) @ psf @ weights(size[1], psf.shape[3]).T, 2)
+    return _resampled(psf, size, lambda new, old: (1 - (new / factor - old).abs()).relu())
 
 
 def shrunk(psf: Tensor, size: Sequence[int], factor: float) -> Tensor:
     """Reduce by ``factor`` into a window of ``size``, sharing each entry among the pixels that it covers."""
 
-    def cover(n: int, m: int) -> Tensor:
-        new, old = (torch.arange(k, dtype=psf.dtype, device=psf.device) - k // 2 for k in (n, m))
-        return ((1 + factor) / 2 - (new[:, None] - factor * old).abs()).clamp(0, factor)
+    def cover(new: Tensor, old: Tensor) -> Tensor:
+        return ((1 + factor) / 2 - (new - factor * old).abs()).clamp(0, factor)
 
-    return normalize(cover(size[0], psf.shape[2]) @ psf @ cover(size[1], psf.shape[3]).T, 2)
+    return _resampled(psf, size, cover)
+
+
+def _resampled(psf: Tensor, size: Sequence[int], weight: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+    """Resample both axes. ``weight`` takes the offsets of new and old pixels from their centres."""
+
+    def matrix(n: int, m: int) -> Tensor:
+        new, old = (torch.arange(k, dtype=psf.dtype, device=psf.device) - k // 2 for k in (n, m))
+        return weight(new[:, None], old)
+
+    return normalize(matrix(size[0], psf.shape[2]) @ psf @ matrix(size[1], psf.shape[3]).T, 2)
 
 
 def shifted(psf: Tensor, offsets: Tensor) -> Tensor:
