@@ -7,7 +7,7 @@ import torch
 
 @functools.cache
 def retain_freed_memory() -> None:
-    """Have the C library reuse freed memory, which halves the time of a step on a megapixel or less.
+    """Have the C library reuse freed memory, which about halves the time of an eager step at 512×512.
 
     glibc hands the top of its heap back to the system once that is twice as large as any block freed so
     far, up to 32 MiB. Each step would then pay for fresh pages. Freeing one such block, which is never

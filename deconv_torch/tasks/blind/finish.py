@@ -19,7 +19,7 @@ from .trust import Estimate, doubt_of, hedged
 
 # An estimated PSF's error acts as noise of this share of the scene's slope, or more if the search has doubts.
 _PSF_ERROR, _DOUBTED = 0.035, 0.15
-# On a CPU, an image with more values than this gets a short TV solve, at a third of the learned prior's cost.
+# On a CPU, an image with more values than this gets a short TV solve, which costs less than the learned one.
 # So does one whose blur varies, since each of its tiles is solved several times.
 _LARGE, _SHORT = 12e6, 25
 
