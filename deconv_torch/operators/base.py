@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
+from operator import le
 
 import torch
 from torch import Tensor
@@ -45,6 +46,28 @@ def total(parts: Iterable[Tensor]) -> Tensor:
     for part in rest:
         result = result + part
     return result
+
+
+def inner(a: Field, b: Field) -> Tensor:
+    """The inner product of two fields at each pixel."""
+    result = a[0] * b[0]
+    for p, q in zip(a[1:], b[1:], strict=True):
+        result.addcmul_(p, q)
+    return result
+
+
+def spent(x: Tensor, *others: Tensor) -> Tensor | None:
+    """``x`` as the ``out`` of its last use, if it can hold the result off the tape. That spares the cache."""
+    if torch.compiler.is_compiling():
+        return None
+    taped = torch.is_grad_enabled() and any(t.requires_grad for t in (x, *others))
+    fits = all(t.dtype == x.dtype and t.ndim == x.ndim and all(map(le, t.shape, x.shape)) for t in others)
+    return x if fits and not taped else None
+
+
+def times(x: Tensor, factor: Tensor) -> Tensor:
+    """The product, which may take the memory of ``x``."""
+    return torch.mul(x, factor, out=spent(x, factor))
 
 
 def item_axes(x: Tensor) -> tuple[int, ...]:

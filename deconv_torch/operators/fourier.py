@@ -1,13 +1,14 @@
 """Real FFTs over the spatial axes of ``(B, C, *grid)`` tensors."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, cast
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from .base import spatial_axes
+from .base import spatial_axes, times
 
 
 def fast_length(n: int) -> int:
@@ -66,7 +67,7 @@ def power(spectrum: Tensor) -> Tensor:
 
 def multiply(x: Tensor, gain: Tensor) -> Tensor:
     """Filter ``x`` with a gain per frequency."""
-    return irfft(rfft(x) * gain, x.shape[2:])
+    return irfft(times(rfft(x), gain), x.shape[2:])
 
 
 def transfer(psf: Tensor, grid: Sequence[int]) -> Tensor:
@@ -74,12 +75,15 @@ def transfer(psf: Tensor, grid: Sequence[int]) -> Tensor:
 
     A PSF larger than the grid wraps around it.
     """
-    for axis, n in zip(spatial_axes(psf), grid, strict=True):
-        size = psf.shape[axis]
-        psf = pad(psf, (0, 0) * (psf.ndim - 1 - axis) + (0, -size % n))
-        if size > n:
-            psf = psf.unflatten(axis, (-1, n)).sum(axis)
-        psf = psf.roll(-(size // 2), axis)
+    axes = list(zip(spatial_axes(psf), grid, psf.shape[2:], strict=True))
+    if _direct(psf, psf.shape[2:]):
+        spectrum = psf.to(psf.dtype.to_complex())
+        for axis, n, k in reversed(axes):
+            spectrum = _dft(spectrum, axis, n, k, inverse=False)
+        return spectrum
+    for axis, n, k in axes:
+        empty = psf.new_zeros(*psf.shape[:axis], n, *psf.shape[axis + 1 :])
+        psf = empty.index_add_(axis, _places(k, n, psf.device), psf)
     return rfft(psf)
 
 
@@ -87,9 +91,41 @@ def taps(spectrum: Tensor, grid: Sequence[int], size: Sequence[int]) -> Tensor:
     """The ``size`` samples around the origin of the filter with this spectrum; undoes ``transfer``."""
     kernel = spectrum  # an axis at a time, so that rows which are dropped are not transformed further
     for axis, n, k in zip(spatial_axes(kernel), grid, size, strict=True):
-        kernel = (torch.fft.irfft if axis == kernel.ndim - 1 else torch.fft.ifft)(kernel, n, axis)
-        kernel = kernel.index_select(axis, (torch.arange(k, device=kernel.device) - k // 2) % n)
-    return kernel
+        if _direct(kernel, size):
+            kernel = _dft(kernel, axis, n, k, inverse=True)
+        else:
+            kernel = (torch.fft.irfft if axis == kernel.ndim - 1 else torch.fft.ifft)(kernel, n, axis)
+            kernel = kernel.index_select(axis, _places(k, n, kernel.device))
+    return kernel.real.contiguous()
+
+
+def _places(k: int, n: int, device: torch.device) -> Tensor:
+    return (torch.arange(k, device=device) - k // 2) % n
+
+
+def _direct(x: Tensor, size: Sequence[int]) -> bool:
+    """Whether a filter is so short that a matrix beats an FFT. A GPU may round matrix products coarsely."""
+    return x.is_cpu and max(size) <= 48
+
+
+def _dft(x: Tensor, axis: int, n: int, k: int, *, inverse: bool) -> Tensor:
+    """Along ``axis``, from k samples around the origin to n frequencies (half on the last axis), or back."""
+    last = axis == x.ndim - 1
+    matrix = torch.from_numpy(_waves(n, k, x.element_size(), last, inverse))
+    if last:
+        return x @ matrix.T
+    rows = x.flatten(axis + 1)
+    return (matrix.expand(*rows.shape[:-2], -1, -1) @ rows).view(*x.shape[:axis], -1, *x.shape[axis + 1 :])
+
+
+@functools.lru_cache(64)
+def _waves(n: int, k: int, width: int, half: bool, inverse: bool) -> np.ndarray:
+    """In NumPy, so that no mode of torch, such as inference, leaves its mark on what is cached."""
+    frequencies = np.arange(n // 2 + 1 if half else n)
+    waves = np.exp(-2j * np.pi * np.arange(n) / n)[np.outer(frequencies, np.arange(k) - k // 2) % n]
+    if inverse:
+        waves = waves.conj().T * (1 + half * (2 * frequencies % n != 0)) / n
+    return np.ascontiguousarray(waves, f"c{width}")
 
 
 def taper(like: Tensor, share: float | Sequence[float] = 0.5) -> Tensor:

@@ -24,17 +24,13 @@ class Gradient(Operator):
         self.gains = () if voxel_size is None else tuple(float(min(voxel_size) / size) for size in voxel_size)
 
     def __call__(self, x: Tensor) -> Field:
-        return self._scaled(
-            [torch.diff(x, dim=axis, append=x.narrow(axis, 0, 1)) for axis in spatial_axes(x)]
-        )
+        return self._scaled([_difference(x, axis, 1) for axis in spatial_axes(x)])
 
     def adjoint(self, z: Field) -> Tensor:
-        parts = []
-        for axis, c in enumerate(self._scaled(z), 2):
-            # Both are read from the copy: Inductor 2.14 overwrites c, which lies inside it, if c is read too.
-            n, wrapped = c.shape[axis], torch.cat([c.narrow(axis, -1, 1), c], axis)
-            parts.append(wrapped.narrow(axis, 0, n) - wrapped.narrow(axis, 1, n))
-        return total(parts)
+        first, *rest = (_difference(c, axis, -1) for axis, c in enumerate(self._scaled(z), 2))
+        for part in rest:
+            first += part
+        return first
 
     def gram(self, like: Tensor) -> Tensor:
         parts = []
@@ -51,6 +47,22 @@ class Gradient(Operator):
         if len(self.gains) != len(parts):
             raise ValueError(f"voxel_size has {len(self.gains)} entries for {len(parts)} spatial axes")
         return tuple(c if gain == 1 else gain * c for c, gain in zip(parts, self.gains, strict=True))
+
+
+def _difference(x: Tensor, axis: int, shift: int) -> Tensor:
+    """x[i + shift] − x[i] around ``axis``, for a shift of ±1, in the form that moves the least memory."""
+    if not torch.compiler.is_compiling():
+        return x.roll(-shift, axis).sub_(x)
+    # Compiled, a roll divides at each pixel. Whole rows can be looked up, but the derivative of that is slow.
+    n = x.shape[axis]
+    if axis < x.ndim - 1 and not x.requires_grad:
+        index = torch.arange(n, device=x.device) + shift
+        return x.index_select(axis, index + n * (index < 0) - n * (index >= n)) - x
+    if shift > 0:
+        return torch.diff(x, dim=axis, append=x.narrow(axis, 0, 1))
+    # Both are read from the copy: Inductor 2.14 overwrites x, which lies inside it, if x is read too.
+    wrapped = torch.cat([x.narrow(axis, -1, 1), x], axis)
+    return wrapped.narrow(axis, 0, n) - wrapped.narrow(axis, 1, n)
 
 
 class FilterBank(Operator):

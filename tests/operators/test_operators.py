@@ -4,7 +4,7 @@ import torch
 from scipy import ndimage, signal
 
 from deconv_torch.operators import Blur, Convolution, Domain, FilterBank, Gradient, Identity
-from deconv_torch.operators.fourier import fast_length, multiply, rfft
+from deconv_torch.operators.fourier import fast_length, multiply, rfft, taps, transfer
 
 SHAPES = [
     ((45, 45), (5, 5)),
@@ -92,3 +92,15 @@ def test_fast_lengths_are_even_and_smooth():
 def test_the_real_ffts_own_backward_pass_is_exact_to_second_order(shape):
     x = random(1, 1, *shape).requires_grad_()
     assert torch.autograd.gradcheck(rfft, x) and torch.autograd.gradgradcheck(rfft, x)
+
+
+@pytest.mark.parametrize("size", [(5, 4), (3, 49), (3, 2, 5)], ids=["matrix", "fft", "volume"])
+@pytest.mark.parametrize("side", [4, 50, 51])
+def test_transfer_and_taps_match_numpy_by_either_route(size, side):
+    psf, grid = torch.rand(2, 1, *size, dtype=torch.float64), (side,) * len(size)
+    places = np.ix_(*((np.arange(k) - k // 2) % side for k in size))
+    kernel = np.zeros((2, 1, *grid))
+    np.add.at(kernel, (..., *places), psf.numpy())
+    expected = torch.from_numpy(np.fft.rfftn(kernel, axes=range(2, psf.ndim)))
+    torch.testing.assert_close(transfer(psf, grid), expected)
+    torch.testing.assert_close(taps(expected, grid, size), torch.from_numpy(kernel[(..., *places)]))
