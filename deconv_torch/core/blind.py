@@ -5,10 +5,11 @@ import math
 from torch import Tensor
 
 from ..operators import Convolution
+from ..operators.base import times
 from ..operators.fourier import irfft, rfft, taps, transfer
 from ..terms import GaussianData, Term
-from .fusion import fusable
 from .observation import Observation
+from .problem import add_gradients, pointwise_gradient
 
 
 class BlindProblem:
@@ -40,26 +41,20 @@ class BlindProblem:
         """
         grid = self.domain.grid
         image, response = rfft(x), transfer(psf / math.prod(grid), grid)
-        return rfft(_misfit(self.data, irfft(image * response, grid, divided=True))), image, response
+        (misfit,) = pointwise_gradient(self.data, (irfft(image * response, grid, divided=True),))
+        return rfft(misfit), image, response
 
-    def image_gradient(self, x: Tensor, residual: Tensor, response: Tensor) -> Tensor:
-        """The gradient in x."""
-        slope = irfft(residual * response.conj(), self.domain.grid, divided=True)
-        return self.domain.tie(_add_prior(self.prior, x, slope))
+    def data_gradient(self, residual: Tensor, response: Tensor) -> Tensor:
+        """The gradient of the first term in x."""
+        return irfft(times(response.conj_physical(), residual), self.domain.grid, divided=True)
+
+    def image_gradient(self, x: Tensor, data_gradient: Tensor) -> Tensor:
+        """The whole gradient in x. It needs no FFT, so it fuses with the step that follows it."""
+        return self.domain.tie(add_gradients((self.prior,), x, data_gradient))
 
     def psf_gradient(self, residual: Tensor, image: Tensor) -> Tensor:
         """The gradient in the PSF."""
-        correlation = residual * image.conj()
+        correlation = times(image.conj_physical(), residual)
         if correlation.shape[1] > 1:
             correlation = correlation.sum(1, keepdim=True)
         return taps(correlation, self.domain.grid, self.psf.shape[2:])
-
-
-@fusable
-def _misfit(data: Term, blurred: Tensor) -> Tensor:
-    return data.gradient((blurred,))[0]
-
-
-@fusable
-def _add_prior(prior: Term, x: Tensor, slope: Tensor) -> Tensor:
-    return slope + prior.operator.adjoint(prior.gradient(prior.operator(x)))

@@ -9,6 +9,7 @@ Autograd carries it from there to every tensor that the step used, however it wa
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -16,6 +17,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from ..errors import warn
+from .fusion import Fusion
 from .linear import Map, cg, gmres, neumann
 from .loop import Trace
 from .modes import GradientMode, Job, Residuals
@@ -149,12 +151,13 @@ class Implicit(_AtSolution):
         if job.smooth is None:
             return super()._attach(job, state)
         problem: Problem = job.smooth
-        x, residuals = job.read(state).detach(), job.residuals
+        x, residuals, fused = job.read(state).detach(), job.residuals, job.fused
 
         def adjoint(cotangent: Tensor) -> Sequence[Tensor]:
             product, precondition = problem.hessian(x)
             b, tolerance = problem.domain.tie(cotangent), self._tolerance(x)
-            u, residual = cg(product, b, precondition, iterations=self.steps, tolerance=tolerance)
+            solve = partial(cg, iterations=self.steps, tolerance=tolerance)
+            u, residual = Fusion(fused).run(solve, product, b, precondition)
             return [-self._checked(u, residual, residuals)]
 
         return state, _Attach.apply(adjoint, [x], problem.gradient(x))[0]

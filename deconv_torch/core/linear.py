@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..operators.base import dot, floor, peak, ratio
+from .fusion import fusable
 from .state import has_values, norms, per_item
 
 Map = Callable[[Tensor], Tensor]
@@ -28,13 +29,20 @@ def cg_start(x: Tensor, residual: Tensor, precondition: Map) -> CGState:
 
 def cg_step(product: Map, precondition: Map, state: CGState, active: Tensor) -> CGState:
     """One step of preconditioned conjugate gradients. Items that are not ``active`` stay where they are."""
-    image = product(state.direction)
+    x, residual = _advance(state, product(state.direction), active)
+    return CGState(x, residual, *_turn(state, residual, precondition(residual), active))
+
+
+@fusable
+def _advance(state: CGState, image: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
     length = active * ratio(dot(state.residual, state.direction), dot(state.direction, image))
-    residual = torch.addcmul(state.residual, length, image, value=-1)
-    steepest = precondition(residual)
+    return torch.addcmul(state.x, length, state.direction), torch.addcmul(state.residual, -length, image)
+
+
+@fusable
+def _turn(state: CGState, residual: Tensor, steepest: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
     energy = dot(residual, steepest)
-    direction = torch.addcmul(steepest, active * ratio(energy, state.energy), state.direction)
-    return CGState(torch.addcmul(state.x, length, state.direction), residual, direction, energy)
+    return torch.addcmul(steepest, active * ratio(energy, state.energy), state.direction), energy
 
 
 def cg(
@@ -45,7 +53,7 @@ def cg(
     state = cg_start(torch.zeros_like(b), b, precondition)
     for count in range(iterations):
         active = norms(state.residual) > tolerance
-        if count % 5 == 0 and _none(active):
+        if (b.is_cpu or count % 5 == 0) and _none(active):
             break
         state = cg_step(product, precondition, state, per_item(active, b))
     return state.x * size, _worst(state.residual)

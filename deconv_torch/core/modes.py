@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from .fusion import Compile
 from .loop import Loop, Trace
 from .problem import Problem
 from .state import State
@@ -46,6 +47,7 @@ class Job(Generic[State]):
         read: takes the minimiser from a state.
         smooth: the problem, if its Hessian describes the solution.
         residuals: where the mode reports.
+        fused: whether the solve is fused, for the work that a mode does outside the loop.
     """
 
     loop: Loop[State]
@@ -55,6 +57,7 @@ class Job(Generic[State]):
     read: Callable[[State], Tensor]
     smooth: Problem | None
     residuals: Residuals
+    fused: Compile = False
 
 
 class GradientMode(ABC):

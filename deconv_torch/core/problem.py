@@ -6,11 +6,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..operators import Domain
+from ..operators import Convolution, Domain, Field
 from ..operators.base import item_axes, peak, total
 from ..operators.fourier import multiply
 from ..terms import Constraint, Term
 from ..terms.base import item_mean, like
+from ..terms.curvature import curvature_at
+from .fusion import fusable
 
 
 class Problem:
@@ -63,7 +65,9 @@ class Problem:
     def gradient(self, x: Tensor, terms: Sequence[Term] | None = None) -> Tensor:
         """The gradient of the given smooth ``terms``, or of all, along the boundary model."""
         chosen = self.terms if terms is None else terms
-        return self.domain.tie(total(t.operator.adjoint(t.gradient(t.operator(x))) for t in chosen))
+        spectral = [t for t in chosen if isinstance(t.operator, Convolution)]
+        parts = [t.operator.adjoint(pointwise_gradient(t, t.operator(x))) for t in spectral]
+        return self.domain.tie(add_gradients(tuple(t for t in chosen if t not in spectral), x, *parts))
 
     def project(self, x: Tensor) -> Tensor:
         """The nearest feasible point."""
@@ -89,18 +93,17 @@ class Problem:
         Both act on directions that obey the boundary model, and neither is differentiable.
         """
         with torch.no_grad():
-            curvatures = [_curvature_at(term, x) for term in self.terms]
+            curvatures = [curvature_at(term, x) for term in self.terms]
             spectra = []
-            for term, curvature in zip(self.terms, curvatures, strict=True):
-                typical = curvature(tuple(torch.ones_like(c) for c in term.operator(x)))
+            for term in curvatures:
+                typical = term.gradient(tuple(torch.ones_like(c) for c in term.operator(x)))
                 mean = total(item_mean(c, x) for c in typical) / len(typical)
                 spectra.append(mean.abs() * term.operator.gram(x))
-            gain = safe_inverse(total(spectra))
+            gain = safe_inverse(total(spectra)).to(x.dtype.to_complex())
 
         @torch.no_grad()
         def product(v: Tensor) -> Tensor:
-            pairs = zip(self.terms, curvatures, strict=True)
-            return self.domain.tie(total(t.operator.adjoint(h(t.operator(v))) for t, h in pairs))
+            return self.gradient(v, curvatures)
 
         return product, lambda r: self.domain.tie(multiply(r, gain))
 
@@ -110,11 +113,13 @@ def safe_inverse(spectrum: Tensor) -> Tensor:
     return 1 / spectrum.clamp_min(peak(spectrum).detach() * torch.finfo(spectrum.dtype).eps + 1e-18)
 
 
-def _curvature_at(term: Term, x: Tensor) -> Callable[[tuple[Tensor, ...]], tuple[Tensor, ...]]:
-    """The product with ∇²g at A x, by autograd through the pointwise gradient alone."""
-    z = tuple(c.detach().requires_grad_() for c in term.operator(x))
-    with torch.enable_grad():
-        slope = term.gradient(z)
-    if not all(c.requires_grad for c in slope):
-        return lambda v: tuple(torch.zeros_like(c) for c in v)
-    return lambda v: torch.autograd.grad(slope, z, v, retain_graph=True, materialize_grads=True)
+@fusable
+def pointwise_gradient(term: Term, z: Field) -> Field:
+    """∇g(z), as one kernel."""
+    return term.gradient(z)
+
+
+@fusable
+def add_gradients(terms: tuple[Term, ...], x: Tensor, *parts: Tensor) -> Tensor:
+    """``parts`` plus the gradients at ``x`` of terms whose operators need no FFT, as one kernel."""
+    return total([*parts, *(t.operator.adjoint(t.gradient(t.operator(x))) for t in terms)])

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..operators import Domain
-from .fusion import Compile, decide, fusion, untraced
+from .fusion import Compile, Fusion, decide, untraced
 from .heap import retain_freed_memory
 from .implicit import FixedPoint, Implicit
 from .loop import Loop, Status
@@ -132,14 +132,14 @@ class Solver(nn.Module, Generic[Plan, State]):
         retain_freed_memory()
         mode = gradient_mode(gradient)
         expected = min(iterations, 100) if tolerance or stop else iterations
-        fused = decide(compile, problem.initial.numel() * expected)
+        fusion = Fusion(decide(compile, problem.initial.numel() * expected))
 
         with full_precision(problem.initial):
             plan = self.prepare(problem)
 
         def step(state: State) -> State:
-            with fusion(fused), full_precision(problem.initial):
-                return self.step(plan, state)
+            with full_precision(problem.initial):
+                return fusion.run(self.step, plan, state)
 
         def watch(state: State) -> Tensor:
             return problem.domain.crop(self.read(plan, state))
@@ -158,6 +158,7 @@ class Solver(nn.Module, Generic[Plan, State]):
                 read=partial(self.read, plan),
                 smooth=problem if isinstance(problem, Problem) and problem.smooth else None,
                 residuals=Residuals(),
+                fused=fusion.mode,
             )
             trace, x = (mode if torch.is_grad_enabled() else Unrolled()).run(job)
         return Solution(

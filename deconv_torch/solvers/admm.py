@@ -10,7 +10,7 @@ from ..core import Problem, Solver
 from ..core.fusion import fusable
 from ..core.problem import safe_inverse
 from ..operators import Convolution, Field, Gradient, Identity
-from ..operators.base import total
+from ..operators.base import spent, times, total
 from ..operators.fourier import irfft, rfft
 from ..terms import Term
 from ..terms.base import Scalar, like
@@ -77,7 +77,7 @@ class ADMM(Solver[_Plan, ADMMState]):
                 weight, target = like(quadratic[0], x), quadratic[1]
                 grams.append(weight * operator.gram(x))
                 if target is not None and isinstance(operator, Convolution):
-                    constants.append(operator.transfer.conj() * weight * rfft(target))
+                    constants.append(times(rfft(target), operator.transfer.conj()) * weight)
                 elif target is not None:
                     constants.append(rfft(weight * operator.adjoint((target,))))
             elif term.proximal:
@@ -109,10 +109,11 @@ class ADMM(Solver[_Plan, ADMMState]):
     def step(self, plan: _Plan, state: ADMMState) -> ADMMState:
         return self._solve(plan, *_reflect(plan.spectral, plan.local, self.relaxation, *state))
 
-    def _solve(self, plan: _Plan, carry: tuple[Field, ...], sides: list[Tensor]) -> ADMMState:
+    def _solve(self, plan: _Plan, carry: tuple[Field, ...], sides: Field) -> ADMMState:
         spectrum, grid = plan.constant, plan.problem.initial.shape[2:]
         for gain, side in zip(plan.gains, sides, strict=False):
-            spectrum = torch.addcmul(spectrum, gain, rfft(side))
+            part = rfft(side)
+            spectrum = torch.addcmul(spectrum, gain, part, out=spent(part, spectrum, gain))
         blurred = tuple(irfft(spectrum * transfer, grid, divided=True) for transfer in plan.transfers)
         return ADMMState(irfft(spectrum, grid, divided=True), blurred, carry)
 
@@ -145,7 +146,7 @@ def _reflect(
     x: Tensor,
     blurred: tuple[Tensor, ...],
     carry: tuple[Field, ...],
-) -> tuple[tuple[Field, ...], list[Tensor]]:
+) -> tuple[tuple[Field, ...], Field]:
     """Update z and u. Returns the next carry, and the right-hand sides."""
     fields = [(image,) for image in blurred] + [split.term.operator(x) for split in local]
     carried, reflected = [], []
@@ -153,15 +154,15 @@ def _reflect(
         v = tuple(torch.add(w, c, alpha=relaxation) for w, c in zip(old, field, strict=True))
         u = split.term.excess(v, split.step)
         carried.append(tuple(torch.lerp(a, b, relaxation) for a, b in zip(v, u, strict=True)))
-        reflected.append(tuple(torch.add(a, b, alpha=-2) for a, b in zip(v, u, strict=True)))
+        reflected.append(tuple(torch.add(a, b, alpha=-2, out=spent(a, b)) for a, b in zip(v, u, strict=True)))
     return tuple(carried), _sides(local, reflected)
 
 
-def _sides(local: tuple[_Split, ...], fields: list[Field]) -> list[Tensor]:
+def _sides(local: tuple[_Split, ...], fields: list[Field]) -> Field:
     """The right-hand sides that ``_Plan.gains`` expects, from each split's z − u."""
     spectral = len(fields) - len(local)
     sides = [field[0] for field in fields[:spectral]]
     for index, (split, field) in enumerate(zip(local, fields[spectral:], strict=True)):
         side = split.term.operator.adjoint(field)
         sides.append(side if index == 0 else torch.addcmul(sides.pop(), side, split.penalty * local[0].step))
-    return sides
+    return tuple(sides)

@@ -1,36 +1,34 @@
 """The primal-dual semismooth Newton method for smoothed total variation."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..core import Problem, Solver
+from ..core.fusion import fusable
 from ..core.linear import Map, cg_start, cg_step
 from ..core.problem import safe_inverse
 from ..core.state import has_values, norms, per_item
 from ..operators import Field
-from ..operators.base import dot, ratio, total
+from ..operators.base import dot, inner, ratio
 from ..operators.fourier import multiply
-from ..terms import GaussianData, Tikhonov, TotalVariation
+from ..terms import GaussianData, Term, Tikhonov, TotalVariation
 from ..terms.base import item_mean, like
+from ..terms.curvature import Curvature, curvature_at
 
 _ARMIJO, _HALVINGS = 1e-4, 12
 
 
 class _Plan(NamedTuple):
     problem: Problem
-    quadratic: tuple[GaussianData | Tikhonov, ...]
+    quadratic: tuple[Term, ...]
+    """The quadratic terms' Hessians."""
     tv: TotalVariation
     spectrum: Tensor
     """Bounds the Hessian of the quadratic terms."""
     first: Tensor
     """The norm of the gradient at the start."""
-
-    def differences(self, x: Tensor) -> Field:
-        z = self.tv.operator(x)
-        return tuple(c * edge for c, edge in zip(z, self.tv.edges, strict=True)) if self.tv.edges else z
 
 
 class NewtonState(NamedTuple):
@@ -76,12 +74,13 @@ class SemismoothNewton(Solver[_Plan, NewtonState]):
             )
         with torch.no_grad():
             first = norms(problem.gradient(problem.project(problem.initial)))
-            return _Plan(problem, quadratic, tv, problem.majorant(quadratic), first)
+            hessians = tuple(curvature_at(term, problem.initial) for term in quadratic)
+            return _Plan(problem, hessians, tv, problem.majorant(quadratic), first)
 
     def start(self, plan: _Plan) -> NewtonState:
         x = plan.problem.project(plan.problem.initial)
-        z = plan.differences(x.detach())
-        bound = _inner(z, z).sqrt().clamp_min(like(plan.tv.smoothing, x).detach())
+        z = _differences(plan.tv, x.detach())
+        bound = inner(z, z).sqrt().clamp_min(like(plan.tv.smoothing, x).detach())
         return NewtonState(x, tuple(c / bound for c in z))
 
     def step(self, plan: _Plan, state: NewtonState) -> NewtonState:
@@ -92,16 +91,13 @@ class SemismoothNewton(Solver[_Plan, NewtonState]):
         if _idle(moving) and not gradient.requires_grad:
             return state
         with torch.no_grad():
-            slope, curvature, typical = _linearised(plan, state)
-            weight = like(plan.tv.weight, gradient).detach()
-            gain = safe_inverse(
-                plan.spectrum + item_mean(weight * typical, gradient) * plan.tv.operator.gram(gradient)
-            )
+            slope, rows, weighted, typical = _linearised(plan.tv, *state)
+            curvatures = (*plan.quadratic, Curvature(plan.tv.operator, weighted))
+            gain = safe_inverse(plan.spectrum + typical * plan.tv.operator.gram(gradient))
+            gain = gain.to(gain.dtype.to_complex())
 
         def product(v: Tensor) -> Tensor:
-            bent = tuple(weight * c for c in curvature(plan.differences(v)))
-            parts = [term.operator.adjoint(term.weigh(term.operator(v))) for term in plan.quadratic]
-            return plan.problem.domain.tie(total([plan.tv.operator.adjoint(bent), *parts]))
+            return plan.problem.gradient(v, curvatures)
 
         def solve(b: Tensor) -> Tensor:
             tolerance = share.sqrt().clamp(1e-2 * self.forcing, self.forcing)
@@ -110,8 +106,8 @@ class SemismoothNewton(Solver[_Plan, NewtonState]):
         direction = _Symmetric.apply(-gradient, moving, solve, plan.problem.domain.tie)
         with torch.no_grad():
             length = _backtrack(plan.problem, state.x, direction, dot(gradient, direction))
-            change = zip(state.dual, slope, curvature(plan.differences(direction)), strict=True)
-            dual = tuple(torch.lerp(p, s + c, length * moving) for p, s, c in change)
+            stride, change = plan.tv.operator(direction), zip(state.dual, slope, rows, strict=True)
+            dual = tuple(torch.lerp(p, s + inner(row, stride), length * moving) for p, s, row in change)
         return NewtonState(state.x + length * direction, dual)
 
     def _cg(self, product: Map, b: Tensor, precondition: Map, tolerance: Tensor) -> Tensor:
@@ -139,27 +135,34 @@ class _Symmetric(torch.autograd.Function):
         return ctx.solve(ctx.tie(cotangent)), None, None, None
 
 
-def _linearised(plan: _Plan, state: NewtonState) -> tuple[Field, Callable[[Field], Field], Tensor]:
-    """φ′(∇x), the product with C/m of equation (55), and about the size of C/m at each pixel."""
-    z, smoothing = plan.differences(state.x), like(plan.tv.smoothing, state.x)
-    size = _inner(z, z).sqrt()
+def _differences(tv: TotalVariation, x: Tensor) -> Field:
+    z = tv.operator(x)
+    return tuple(c * edge for c, edge in zip(z, tv.edges, strict=True)) if tv.edges else z
+
+
+@fusable
+def _linearised(
+    tv: TotalVariation, x: Tensor, dual: Field
+) -> tuple[Field, tuple[Field, ...], tuple[Field, ...], Tensor]:
+    """φ′(∇x); the rows of C/m in equation (55), bare and with the weight; and about the latter's size."""
+    z, smoothing, weight = _differences(tv, x), like(tv.smoothing, x), like(tv.weight, x)
+    size = inner(z, z).sqrt()
     bound, outer = size.clamp_min(smoothing), size >= smoothing
     unit = tuple(c / bound for c in z)
-    diagonal = 1.5 - 0.5 * _inner(unit, unit)
-    length = _inner(state.dual, state.dual).sqrt().clamp_min(1)
-    other = tuple(torch.where(outer, p / length, u) for p, u in zip(state.dual, unit, strict=True))
-    rows = [
-        tuple(
-            (diagonal * (i == j) - (unit[i] * other[j] + other[i] * unit[j]) / 2) / bound
-            for j in range(len(z))
-        )
-        for i in range(len(z))
-    ]
-    return (
-        tuple(diagonal * u for u in unit),
-        lambda v: tuple(_inner(row, v) for row in rows),
-        diagonal / bound,
-    )
+    diagonal = 1.5 - 0.5 * inner(unit, unit)
+    length = inner(dual, dual).sqrt().clamp_min(1)
+    other = tuple(torch.where(outer, p / length, u) for p, u in zip(dual, unit, strict=True))
+    axes = range(len(z))
+    entries = {
+        (i, j): (diagonal * (i == j) - (unit[i] * other[j] + other[i] * unit[j]) / 2) / bound
+        for i in axes
+        for j in axes[i:]
+    }
+    if tv.edges:
+        entries = {(i, j): entry * tv.edges[i] * tv.edges[j] for (i, j), entry in entries.items()}
+    rows = tuple(tuple(entries[min(i, j), max(i, j)] for j in axes) for i in axes)
+    weighted = tuple(tuple(weight * entry for entry in row) for row in rows)
+    return tuple(diagonal * u for u in unit), rows, weighted, item_mean(weight * diagonal / bound, x)
 
 
 def _backtrack(problem: Problem, x: Tensor, direction: Tensor, slope: Tensor) -> Tensor:
@@ -172,10 +175,6 @@ def _backtrack(problem: Problem, x: Tensor, direction: Tensor, slope: Tensor) ->
             break
         length = torch.where(failed, length / 2, length)
     return length
-
-
-def _inner(a: Field, b: Field) -> Tensor:
-    return total(p * q for p, q in zip(a, b, strict=True))
 
 
 def _idle(active: Tensor) -> bool:

@@ -54,11 +54,9 @@ class PRIDA(_BlindSolver):
 
     def step(self, plan: BlindProblem, state: BlindState) -> BlindState:
         residual, image, response = plan.residual(*state)
-        x = _descend(state.x, plan.image_gradient(state.x, residual, response), self.image_step)
-        psf = _mirror(
-            state.psf, plan.psf_gradient(residual, image), self.psf_step, math.log(self.largest_factor)
-        )
-        return BlindState(x, psf)
+        slopes = plan.data_gradient(residual, response), plan.psf_gradient(residual, image)
+        shares = self.image_step, self.psf_step
+        return BlindState(*_descend_both(plan, state, *slopes, *shares, math.log(self.largest_factor)))
 
 
 class Alternating(_BlindSolver):
@@ -73,9 +71,10 @@ class Alternating(_BlindSolver):
 
     def step(self, plan: BlindProblem, state: BlindState) -> BlindState:
         residual, _, response = plan.residual(*state)
-        x = _descend(state.x, plan.image_gradient(state.x, residual, response), self.image_step)
+        x = _descend(plan, state.x, plan.data_gradient(residual, response), self.image_step)
         residual, image, _ = plan.residual(x, state.psf)
-        psf = _descend(state.psf, plan.psf_gradient(residual, image), self.psf_step).relu()
+        slope = plan.psf_gradient(residual, image)
+        psf = (state.psf - _length(state.psf, slope, self.psf_step) * slope).relu()
         return BlindState(x, psf / psf.sum(spatial_axes(psf), keepdim=True))
 
 
@@ -84,10 +83,21 @@ def _length(x: Tensor, slope: Tensor, share: float) -> Tensor:
 
 
 @fusable
-def _descend(x: Tensor, slope: Tensor, share: float) -> Tensor:
+def _descend(plan: BlindProblem, x: Tensor, data_gradient: Tensor, share: float) -> Tensor:
+    slope = plan.image_gradient(x, data_gradient)
     return torch.addcmul(x, _length(x, slope, share), slope, value=-1)
 
 
-def _mirror(psf: Tensor, slope: Tensor, share: float, log_limit: float) -> Tensor:
-    psf = psf * (-_length(psf, slope, share) * slope / (psf + 1e-16)).clamp_max(log_limit).exp()
-    return psf / psf.sum(spatial_axes(psf), keepdim=True)
+@fusable
+def _descend_both(
+    plan: BlindProblem,
+    state: BlindState,
+    slope: Tensor,
+    psf_slope: Tensor,
+    share: float,
+    psf_share: float,
+    log_limit: float,
+) -> tuple[Tensor, Tensor]:
+    x, psf = state
+    psf = psf * (-_length(psf, psf_slope, psf_share) * psf_slope / (psf + 1e-16)).clamp_max(log_limit).exp()
+    return _descend(plan, x, slope, share), psf / psf.sum(spatial_axes(psf), keepdim=True)

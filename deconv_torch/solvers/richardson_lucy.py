@@ -10,7 +10,7 @@ from ..core import Problem, Solver
 from ..core.fusion import fusable
 from ..core.state import counter, per_item
 from ..operators import Convolution
-from ..operators.base import dot, peak, ratio
+from ..operators.base import dot, peak, ratio, times
 from ..operators.fourier import irfft, power, rfft
 from ..terms import NonNegative, PoissonData
 from ..terms.base import Scalar, item_mean, like
@@ -127,7 +127,7 @@ class RichardsonLucy(Solver[_Plan, RichardsonLucyState]):
 def _ascent(plan: _Plan, x: Tensor, adjoint: Tensor) -> Tensor:
     """The gradient of the log-likelihood, Aᵀ mask (y / (A x + b) − 1), with this ``adjoint`` for Aᵀ."""
     excess = _excess(plan.observed, plan.blur(x)[0], plan.weights, plan.background, plan.least)
-    return plan.problem.domain.tie(irfft(rfft(excess) * adjoint, x.shape[2:], divided=True))
+    return plan.problem.domain.tie(irfft(times(rfft(excess), adjoint), x.shape[2:], divided=True))
 
 
 @fusable

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..core import Implicit, Observation, Problem
+from ..core.fusion import Compile, decide
 from ..core.state import map_state
 from ..operators import Gradient, Identity
 from ..solvers import ADMM, SemismoothNewton
@@ -30,6 +31,11 @@ def area(image: Tensor) -> float:
     return image[0].numel() / SIDE**2
 
 
+def fused_descent(compile: Compile, image: Tensor, iterations: int) -> Compile:
+    """Settle ``compile`` for a whole descent. One outer step costs about a hundred of ADMM's."""
+    return decide(compile, 100 * image.numel() * min(iterations, 60))
+
+
 class LowerLevel:
     """The map from a PSF h to argminᵤ ½‖h ∗ u − image‖² + ½ μ ‖∇u‖² + α Σ φ_γ(∇u), equations (2) and (32).
 
@@ -41,6 +47,7 @@ class LowerLevel:
         weight: α.
         tolerance: the relative residual of a smoothed solve; its adjoint's is 100 times that. An outer
             descent needs no more than the default.
+        compile: see ``fused_descent``.
     """
 
     def __init__(
@@ -51,8 +58,10 @@ class LowerLevel:
         boundary: str,
         mask: Tensor | None = None,
         tolerance: float = 1e-4,
+        compile: Compile = False,
     ) -> None:
         self.image, self.weight, self.boundary, self.mask = image, weight, boundary, mask
+        self._fused = compile
         self._newton = SemismoothNewton(residual=tolerance, forcing=0.1)
         self._adjoint = Implicit(steps=2000, tolerance=100 * tolerance)
         self._smoothed: NewtonState | None = None
@@ -80,7 +89,12 @@ class LowerLevel:
     def solve(self, problem: Problem) -> Tensor:
         """The minimiser of a smoothed ``problem``, on its whole grid."""
         solution = self._newton(
-            problem, iterations=50, tolerance=1e-12, gradient=self._adjoint, start=self._smoothed
+            problem,
+            iterations=50,
+            tolerance=1e-12,
+            gradient=self._adjoint,
+            start=self._smoothed,
+            compile=self._fused,
         )
         self._smoothed = solution.state
         x: Tensor = solution.x
@@ -92,7 +106,14 @@ class LowerLevel:
 
     def _solve_exactly(self, problem: Problem) -> Tensor:
         solver = ADMM()
-        solution = solver(problem, iterations=3000, tolerance=1e-9, gradient="implicit", start=self._exact)
+        solution = solver(
+            problem,
+            iterations=3000,
+            tolerance=1e-9,
+            gradient="implicit",
+            start=self._exact,
+            compile=self._fused,
+        )
         self._exact = state = map_state(Tensor.detach, solution.state)
         # ADMM shrinks v = ∇u + (α/ρ) p, so |v| = α/ρ just where ∇u = 0 and |p| = 1.
         tv, carry = problem.terms[1], state.carry[len(state.blurred)]

@@ -13,7 +13,8 @@ Scalar = float | Tensor
 def like(value: Scalar, reference: Tensor) -> Tensor:
     """``value`` as a tensor with the dtype, device and number of axes of ``reference``."""
     if not isinstance(value, Tensor):
-        return reference.new_full((1,) * reference.ndim, value)
+        # A product, since a kernel would have to be compiled anew for each value that fills a tensor.
+        return reference.new_ones((1,) * reference.ndim) * value
     return value.to(reference).reshape((1,) * (reference.ndim - value.ndim) + value.shape)
 
 

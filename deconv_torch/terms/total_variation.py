@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..operators import Field, Gradient
-from ..operators.base import item_axes, total
+from ..operators.base import inner, item_axes, total
 from .base import Scalar, Term, like, norm_stiffness
 
 NORMS = ("isotropic", "anisotropic", "colour")
@@ -58,7 +58,7 @@ class TotalVariation(Term):
         result = []
         for group, square, weight in self._groups(z):
             bound = like(self.smoothing, square).square()
-            gain = weight * (1.5 - 0.5 * (square / bound).clamp_max(1)) * square.clamp_min(bound).rsqrt()
+            gain = weight * (1.5 - 0.5 * (square / bound).clamp_max(1)) * square.clamp_min(bound).rsqrt_()
             result += [c * gain for c in group]
         return tuple(result)
 
@@ -90,9 +90,7 @@ class TotalVariation(Term):
             return [((c,), c.square(), weight) for c, weight in zip(z, weights, strict=True)]
         if self.edges:
             z = tuple(c * edge for c, edge in zip(z, self.edges, strict=True))
-        square = z[0] * z[0]
-        for c in z[1:]:
-            square = torch.addcmul(square, c, c)
+        square = inner(z, z)
         return [(z, square.sum(1, keepdim=True) if self.norm == "colour" else square, self.weight)]
 
     def _penalty(self, square: Tensor) -> Tensor:
@@ -106,7 +104,7 @@ class TotalVariation(Term):
     def _excess_gain(self, square: Tensor, threshold: Tensor) -> Tensor:
         """threshold · φ′(r) / |z|, where r = |prox(z)| solves r + threshold · φ′(r) = |z|."""
         if not self.smooth:
-            return threshold * square.clamp_min(threshold.square() + _LEAST**2).rsqrt()
+            return threshold * square.clamp_min(threshold.square() + _LEAST**2).rsqrt_()
         # Below γ, s = r/γ is the root of a cubic, which the triple-angle formula gives.
         smoothing = like(self.smoothing, square)
         size = square.clamp_min(_LEAST**2).sqrt()

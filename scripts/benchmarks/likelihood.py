@@ -30,7 +30,7 @@ def _race(bench: Bench, sharp: torch.Tensor, psf: torch.Tensor, boundary: str, n
         image, psf, method="richardson-lucy", boundary=boundary, iterations=100, accelerate=False
     )
     target = min(misfit(peer(image)), misfit(plain.image))
-    needed = first(range(12, 100), lambda n: misfit(ours(n)) <= target)
+    needed = first(range(1, 100), lambda n: misfit(ours(n)) <= target)
     contenders = {
         name: partial(peer, image),
         f"eager, {needed} iterations": partial(ours, needed),

@@ -6,7 +6,7 @@ import torch
 
 import deconv_torch as dt
 from deconv_torch.core import BlindProblem, Observation
-from deconv_torch.core.fusion import fusion
+from deconv_torch.core.fusion import Fusion
 
 from .timing import Bench, first
 
@@ -54,10 +54,9 @@ def _steps(solver, problem, fused: bool, count: int):
     plan, start = solver.prepare(problem), solver(problem, iterations=1).state
 
     def run() -> None:
-        state = start
-        with fusion(fused):
-            for _ in range(count):
-                state = solver.step(plan, state)
+        state, fusion = start, Fusion(fused)
+        for _ in range(count):
+            state = fusion.run(solver.step, plan, state)
 
     return run
 

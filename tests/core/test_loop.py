@@ -92,12 +92,10 @@ def test_without_a_compiler_auto_falls_back_and_true_says_why(tmp_path):
     script = """
 import os, torch
 os.environ.update(CXX="/nowhere/c++", TORCHINDUCTOR_CACHE_DIR=os.getcwd())
-from deconv_torch.core.fusion import IF_POSSIBLE, fusable, fusion
+from deconv_torch.core.fusion import IF_POSSIBLE, Fusion, fusable
 double = fusable(lambda x: 2 * x)
-with fusion(IF_POSSIBLE):
-    print(double(torch.ones(2)).tolist())
-with fusion(True):
-    double(torch.ones(2))
+print(Fusion(IF_POSSIBLE).run(double, torch.ones(2)).tolist())
+Fusion(True).run(double, torch.ones(2))
 """
     run = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True)
     assert "[2.0, 2.0]" in run.stdout and "pass compile=False" in run.stderr

@@ -136,7 +136,8 @@ def test_blind_gradients_are_those_of_the_energy():
     problem = BlindProblem(seen, seen.total_variation(weight, smoothing=0.1))
     x, psf = torch.rand_like(problem.initial).requires_grad_(), psf.requires_grad_()
     residual, spectrum, response = problem.residual(x, psf)
-    gradients = problem.image_gradient(x, residual, response), problem.psf_gradient(residual, spectrum)
+    slope = problem.data_gradient(residual, response)
+    gradients = problem.image_gradient(x, slope), problem.psf_gradient(residual, spectrum)
     torch.testing.assert_close(gradients, torch.autograd.grad(problem.energy(x, psf), [x, psf]))
 
 

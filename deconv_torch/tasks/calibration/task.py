@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 
 from ...bilevel.projected_gradient import Descent
+from ...core.fusion import Compile
 from ...core.layout import Array, Device, as_tensor
 from ...errors import warn
 from ...operators.domain import BOUNDARIES
 from ...psf import MODELS, normalize
 from ..inputs import check_numbers, choose, magnitude, read_image, read_size, refuse
 from ..known_psf import deconvolve
-from ..lower_level import SIDE, WEIGHT, LowerLevel, area
+from ..lower_level import SIDE, WEIGHT, LowerLevel, area, fused_descent
 from ..progress import Progress, reporting, stage
 from ..result import Result
 from .pairs import Pairs, match
@@ -41,6 +42,7 @@ def calibrate_psf(
     data_range: float | None = None,
     boundary: str = "unknown",
     mask: Array | None = None,
+    compile: Compile = "auto",
     channel_axis: int | None = None,
     device: Device = None,
     progress: Progress = False,
@@ -68,7 +70,7 @@ def calibrate_psf(
         data_range: the value of white, which their constants take as 1; the image's peak unless given.
         boundary: see ``deconvolve``. Least squares assumes none, so there it affects only the restored image.
         mask: true where a pixel is valid, in both images.
-        channel_axis, device, progress: see ``deconvolve``.
+        compile, channel_axis, device, progress: see ``deconvolve``.
 
     Returns:
         ``psf`` is ``(h, w)`` and carries no gradient. ``params`` has each pair's ``shift`` (down, right),
@@ -121,6 +123,7 @@ def calibrate_psf(
                     weight=weight,
                     boundary=boundary,
                     mask=valid,
+                    compile=compile,
                     channel_axis=1,
                     progress=stage(report, 0.5, 1) or False,
                 ).image
@@ -135,6 +138,7 @@ def calibrate_psf(
                 (weight or params["weight"]) / unit,
                 boundary=boundary,
                 mask=seen,
+                compile=fused_descent(compile, y, iterations or 200),
             )
             upper = Tracking(
                 lower, gain * pairs.reference + offsets, pairs.valid, roughness or params["roughness"]

@@ -2,18 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ...core.fusion import Compile
 from ...core.layout import Array, Device, as_tensor
 from ...core.observation import fill
 from ...operators.domain import BOUNDARIES
 from ...psf import normalize
 from ..inputs import check_numbers, choose, magnitude, read_image, read_size
 from ..known_psf import deconvolve
-from ..lower_level import WEIGHT, LowerLevel
+from ..lower_level import WEIGHT, LowerLevel, fused_descent
 from ..progress import Progress, Report, reporting, stage
 from ..registration import displacement, nudged, translated
 from ..result import Result
@@ -23,6 +25,8 @@ from .variance import least_variance
 
 METHODS = ("likelihood", "prediction", "variance")
 _CHUNK_PIXELS = 2**22
+# Of the variance's solves. A tenth of it takes twice as long, and moves the objective by under 1%.
+_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +53,7 @@ def deconvolve_multiframe(
     chunk_size: int | None = None,
     boundary: str = "unknown",
     mask: Array | None = None,
+    compile: Compile = "auto",
     channel_axis: int | None = None,
     device: Device = None,
     progress: Progress = False,
@@ -74,7 +79,7 @@ def deconvolve_multiframe(
         iterations: the most outer steps.
         data_range: the value of white, which the paper's constants take as 1; the frames' peak unless given.
         chunk_size: the frames that are restored at once; about four million pixels' worth unless given.
-        boundary, mask, channel_axis, device, progress: see ``deconvolve``.
+        boundary, mask, compile, channel_axis, device, progress: see ``deconvolve``.
 
     Returns:
         The PSFs carry no gradient. ``params`` has each frame's ``shift`` (down, right), and for Gaussians its
@@ -123,7 +128,10 @@ def deconvolve_multiframe(
         if method == "variance":
             alpha = WEIGHT if weight is None else weight / unit
             params |= {} if weight else {"weight": alpha * unit}
-            lower = [LowerLevel(x.detach().float(), alpha, boundary=boundary, mask=m) for x, m in chunks]
+            level = partial(
+                LowerLevel, boundary=boundary, tolerance=_TOLERANCE, compile=fused_descent(compile, y, limit)
+            )
+            lower = [level(x.detach().float(), alpha, mask=m) for x, m in chunks]
             descent, restored, shapes = least_variance(
                 lower, fraction, size, model=model, iterations=limit, report=stage(report, 0.2, 0.9)
             )
@@ -139,6 +147,7 @@ def deconvolve_multiframe(
         def restore(x: Tensor, psf: Tensor, mask: Tensor | None, weight: float | None) -> Tensor:
             options: dict[str, Any] = {
                 "boundary": boundary,
+                "compile": compile,
                 "mask": None if mask is None or mask.all() else mask,
             }
             return torch.as_tensor(deconvolve(unit * x, psf, weight=weight, channel_axis=1, **options).image)

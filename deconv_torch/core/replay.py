@@ -1,0 +1,98 @@
+"""Calling a compiled kernel again without going through the compiler's checks.
+
+At 512×512 those checks take as long as the kernel. A solve passes the same terms at each step, with new
+tensors of the same kind, so the first call shows where each tensor goes and the rest can follow it.
+"""
+
+from collections.abc import Callable, Sequence
+from contextvars import ContextVar
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+Graph = Callable[..., Sequence[Any]]
+_Call = tuple[Graph, Sequence[Any], Sequence[Any]]
+
+_calls: ContextVar[list[_Call] | None] = ContextVar("calls", default=None)
+
+
+def backend(module: torch.fx.GraphModule, examples: list[Tensor]) -> Graph:
+    """Inductor, with each call of its graph shown to ``record``."""
+    graph: Any = torch._dynamo.lookup_backend("inductor")(module, examples)
+
+    def run(*inputs: Any) -> Sequence[Any]:
+        outputs: Sequence[Any] = graph(*inputs)
+        if (calls := _calls.get()) is not None:
+            calls.append((graph, inputs, outputs))
+        return outputs
+
+    return run
+
+
+class _Slot(NamedTuple):
+    """Stands for a tensor of a list."""
+
+    position: int
+
+
+class Replay(NamedTuple):
+    """A recorded call, which holds for any arguments of the same ``signature``."""
+
+    signature: list[Any]
+    graph: Graph
+    inputs: list[Any]
+    result: Any
+
+    def __call__(self, tensors: list[Tensor]) -> Any:
+        outputs = self.graph(*[tensors[x.position] if type(x) is _Slot else x for x in self.inputs])
+        return _mapped(lambda slot: outputs[slot.position], self.result, _Slot)
+
+
+def split(arguments: Sequence[Any], tensors: list[Tensor], signature: list[Any]) -> None:
+    """Collect the tensors of nested tuples, and all that a kernel may assume about the arguments."""
+    signature += type(arguments), len(arguments)
+    for x in arguments:
+        if isinstance(x, Tensor):
+            tensors.append(x)
+            signature += x.shape, x.stride(), x.dtype, x.device, x.requires_grad
+        elif isinstance(x, tuple):
+            split(x, tensors, signature)
+        else:
+            signature.append(x)
+
+
+def record(
+    kernel: Callable[..., Any], arguments: tuple[Any, ...], signature: list[Any]
+) -> tuple[Any, Replay | None]:
+    """Call ``kernel``, which must be one whole graph. Returns its result and, if possible, the replay."""
+    # New objects, so that a tensor which is passed twice, or is also held by a term, has a slot of its own.
+    arguments = _mapped(Tensor.detach, arguments, Tensor)
+    calls: list[_Call] = []
+    token = _calls.set(calls)
+    try:
+        result = kernel(*arguments)
+    finally:
+        _calls.reset(token)
+    if len(calls) != 1:
+        return result, None
+    graph, inputs, outputs = calls[0]
+    given: list[Tensor] = []
+    returned: list[Tensor] = []
+    split(arguments, given, [])
+    split((result,), returned, [])
+    sources, places = ({id(x): _Slot(n) for n, x in enumerate(xs)} for xs in (given, outputs))
+    if not all(id(x) in places for x in returned):
+        return result, None
+    slots = _mapped(lambda x: places[id(x)], result, Tensor)
+    return result, Replay(signature, graph, [sources.get(id(x), x) for x in inputs], slots)
+
+
+def _mapped(function: Callable[[Any], Any], x: Any, kind: type) -> Any:
+    """Nested tuples, with ``function`` applied to each member of this ``kind``."""
+    if isinstance(x, kind):
+        return function(x)
+    if not isinstance(x, tuple):
+        return x
+    members = [_mapped(function, member, kind) for member in x]
+    return type(x)(*members) if hasattr(x, "_fields") else tuple(members)

@@ -1,0 +1,55 @@
+"""The second derivative of a smooth term, as a quadratic term of its own."""
+
+import torch
+from torch import Tensor
+
+from ..operators import Field, Operator
+from ..operators.base import inner
+from .base import Term, like
+from .data import GaussianData
+from .priors import Tikhonov
+from .total_variation import TotalVariation
+
+
+class Curvature(Term):
+    """½ Σ zᵀ M z, where ``rows`` holds a symmetric matrix M for each pixel."""
+
+    smooth, proximal = True, False
+
+    def __init__(self, operator: Operator, rows: tuple[Field, ...]) -> None:
+        super().__init__(operator)
+        self.rows = rows
+
+    def gradient(self, z: Field) -> Field:
+        return tuple(inner(row, z) for row in self.rows)
+
+
+class _Taped(Term):
+    """The same for any smooth term, by autograd through its gradient."""
+
+    smooth, proximal = True, False
+
+    def __init__(self, term: Term, z: Field) -> None:
+        super().__init__(term.operator)
+        self.z = tuple(c.detach().requires_grad_() for c in z)
+        with torch.enable_grad():
+            self.slope = term.gradient(self.z)
+
+    def gradient(self, z: Field) -> Field:
+        if not all(c.requires_grad for c in self.slope):
+            return tuple(torch.zeros_like(c) for c in z)
+        return torch.autograd.grad(self.slope, self.z, z, retain_graph=True, materialize_grads=True)
+
+
+def curvature_at(term: Term, x: Tensor) -> Term:
+    """A term whose gradient is the product with the Hessian of ``term`` at ``x``. It carries no gradient."""
+    with torch.no_grad():
+        if isinstance(term, GaussianData | Tikhonov):
+            return Tikhonov(1.0, term.operator, mask=tuple(like(weight, x) for weight in term.weights))
+        taped = _Taped(term, term.operator(x))
+        if not isinstance(term, TotalVariation) or term.norm == "colour":
+            return taped
+        # Pixels do not interact, so a product for each axis gives every matrix. Those are cheaper, and fuse.
+        axes = range(len(taped.z))
+        units = [tuple(torch.full_like(taped.z[j], i == j) for j in axes) for i in axes]
+        return Curvature(term.operator, tuple(map(taped.gradient, units)))
