@@ -31,7 +31,7 @@ class _Plan(NamedTuple):
     """Splits whose operator is applied in space."""
     transfers: tuple[Tensor, ...]
     gains: tuple[Tensor, ...]
-    """From each right-hand side's spectrum to x's over the count of pixels: the spectral splits', then the
+    """From each right-hand side's spectrum to −x's over the count of pixels: the spectral splits', then the
     local ones' sum."""
     constant: Tensor
 
@@ -77,9 +77,9 @@ class ADMM(Solver[_Plan, ADMMState]):
                 weight, target = like(quadratic[0], x), quadratic[1]
                 grams.append(weight * operator.gram(x))
                 if target is not None and isinstance(operator, Convolution):
-                    constants.append(times(rfft(target), operator.transfer.conj()) * weight)
+                    constants.append((times(rfft(target), operator.transfer.conj()), weight))
                 elif target is not None:
-                    constants.append(rfft(weight * operator.adjoint((target,))))
+                    constants.append((rfft(operator.adjoint((target,))), weight))
             elif term.proximal:
                 (spectral if isinstance(operator, Convolution) else local).append(
                     _Split(term, penalty, 1 / penalty)
@@ -93,7 +93,8 @@ class ADMM(Solver[_Plan, ADMMState]):
         gains = [t.conj() * (s.penalty * inverse) for t, s in zip(transfers, spectral, strict=True)]
         if local:
             gains.append((local[0].penalty * inverse).to(inverse.dtype.to_complex()))
-        constant = total(constants) * inverse if constants else like(0.0, x).to(x.dtype.to_complex())
+        parts = [times(spectrum, (weight * inverse).to(spectrum.dtype)) for spectrum, weight in constants]
+        constant = total(parts or [like(0.0, x).to(x.dtype.to_complex())])
         return _Plan(problem, tuple(spectral), tuple(local), tuple(transfers), tuple(gains), constant)
 
     def start(self, plan: _Plan) -> ADMMState:
@@ -104,7 +105,7 @@ class ADMM(Solver[_Plan, ADMMState]):
         z = [split.term.prox(split.term.operator(x), split.step) for split in plan.spectral + local]
         carry = [tuple((1 - self.relaxation) * c for c in field) for field in z]
         carry += [tuple(torch.zeros_like(x) for _ in x.shape[2:]) for _ in flat]
-        return self._solve(plan, tuple(carry), _sides(local, z))
+        return self._solve(plan, tuple(carry), _sides(local, [tuple(-c for c in field) for field in z]))
 
     def step(self, plan: _Plan, state: ADMMState) -> ADMMState:
         return self._solve(plan, *_reflect(plan.spectral, plan.local, self.relaxation, *state))
@@ -113,7 +114,7 @@ class ADMM(Solver[_Plan, ADMMState]):
         spectrum, grid = plan.constant, plan.problem.initial.shape[2:]
         for gain, side in zip(plan.gains, sides, strict=False):
             part = rfft(side)
-            spectrum = torch.addcmul(spectrum, gain, part, out=spent(part, spectrum, gain))
+            spectrum = torch.addcmul(spectrum, gain, part, value=-1, out=spent(part, spectrum, gain))
         blurred = tuple(irfft(spectrum * transfer, grid, divided=True) for transfer in plan.transfers)
         return ADMMState(irfft(spectrum, grid, divided=True), blurred, carry)
 
@@ -151,15 +152,22 @@ def _reflect(
     fields = [(image,) for image in blurred] + [split.term.operator(x) for split in local]
     carried, reflected = [], []
     for split, field, old in zip(spectral + local, fields, carry, strict=True):
-        v = tuple(torch.add(w, c, alpha=relaxation) for w, c in zip(old, field, strict=True))
+        own = isinstance(split.term.operator, Gradient)  # other fields are the state's
+        pairs = zip(old, field, strict=True)
+        v = tuple(torch.add(w, c, alpha=relaxation, out=spent(c, w) if own else None) for w, c in pairs)
         u = split.term.excess(v, split.step)
-        carried.append(tuple(torch.lerp(a, b, relaxation) for a, b in zip(v, u, strict=True)))
-        reflected.append(tuple(torch.add(a, b, alpha=-2, out=spent(a, b)) for a, b in zip(v, u, strict=True)))
+        carried.append(_mix(u, v, 1 - relaxation))
+        reflected.append(_mix(v, carried[-1], 2 / relaxation))  # u − z
     return tuple(carried), _sides(local, reflected)
 
 
+def _mix(first: Field, second: Field, share: float) -> Field:
+    """(1 − share) · first + share · second, which may take the memory of ``first``."""
+    return tuple(torch.lerp(a, b, share, out=spent(a, b)) for a, b in zip(first, second, strict=True))
+
+
 def _sides(local: tuple[_Split, ...], fields: list[Field]) -> Field:
-    """The right-hand sides that ``_Plan.gains`` expects, from each split's z − u."""
+    """The right-hand sides that ``_Plan.gains`` expects, from each split's u − z."""
     spectral = len(fields) - len(local)
     sides = [field[0] for field in fields[:spectral]]
     for index, (split, field) in enumerate(zip(local, fields[spectral:], strict=True)):

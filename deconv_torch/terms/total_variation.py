@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..operators import Field, Gradient
-from ..operators.base import inner, item_axes, total
+from ..operators.base import inner, item_axes, spent, times, total
 from .base import Scalar, Term, like, norm_stiffness
 
 NORMS = ("isotropic", "anisotropic", "colour")
@@ -104,7 +104,8 @@ class TotalVariation(Term):
     def _excess_gain(self, square: Tensor, threshold: Tensor) -> Tensor:
         """threshold · φ′(r) / |z|, where r = |prox(z)| solves r + threshold · φ′(r) = |z|."""
         if not self.smooth:
-            return threshold * square.clamp_min(threshold.square() + _LEAST**2).rsqrt_()
+            least = threshold.square() + _LEAST**2  # the caller has no further use for the square
+            return times(torch.clamp_min(square, least, out=spent(square, least)).rsqrt_(), threshold)
         # Below γ, s = r/γ is the root of a cubic, which the triple-angle formula gives.
         smoothing = like(self.smoothing, square)
         size = square.clamp_min(_LEAST**2).sqrt()
