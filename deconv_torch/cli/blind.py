@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from .options import Boundary, Files, Iterations, Norm, SavePSF, Weight, given
+from .options import Boundary, Files, SavePSF, given
 
 
 def blind(
@@ -14,9 +14,9 @@ def blind(
     ] = None,
     save_psf: SavePSF = None,
     method: Annotated[str | None, Option(help="auto (default), prida or alternating.")] = None,
-    weight: Weight = None,
-    norm: Norm = None,
-    iterations: Iterations = None,
+    weight: Annotated[float | None, Option(help="Of the TV, for prida and alternating.")] = None,
+    norm: Annotated[str | None, Option(help="Of that TV: isotropic, anisotropic or colour.")] = None,
+    iterations: Annotated[int | None, Option(help="Their steps at each scale.")] = None,
     boundary: Boundary = None,
 ) -> None:
     """Estimate the blur of images, and restore them."""

@@ -29,6 +29,8 @@ def multiframe(
 
     stack = Stack(files.inputs, files)
     frames = stack.images
+    if len(frames) < 2:
+        raise ValueError("there is only one frame; for a single image, use deconv blind")
     stack.check(
         [(files.output, frames[:1], False), (save_psf, frames[:, :1], True), (save_frames, frames, False)]
     )

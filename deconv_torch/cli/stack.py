@@ -41,6 +41,8 @@ class Stack:
         for name, data, is_psf in outputs:
             if name is None:
                 continue
+            if name.endswith("/") or Path(name).is_dir():
+                raise ValueError(f"{name}: is a folder; all inputs give one result, so name a file")
             if Path(name).resolve() in taken:
                 raise ValueError(f"{name}: is an input or another output")
             taken.add(Path(name).resolve())

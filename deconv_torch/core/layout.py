@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,11 @@ def as_tensor(value: Any, name: str) -> Tensor:
     """``value`` as a tensor of float64 if it is that, else of float32."""
     if isinstance(value, np.ma.MaskedArray):
         raise TypeError(f"{name} is a masked array; pass its data, and mask=~array.mask")
+    if isinstance(value, str | PathLike):
+        model = ", and psf.parse makes a model's" if name == "psf" else ""
+        raise TypeError(f"{name} must hold numbers; got {value!r}. io.read(path).data gives a file's{model}")
+    if isinstance(value, torch.nn.Module):
+        raise TypeError(f"{name} must hold numbers; got a {type(value).__name__}. Call it for them")
     if not isinstance(value, Tensor):
         array = np.asarray(value)
         if array.dtype.kind not in "buif":

@@ -137,6 +137,8 @@ def _explain(error: Exception) -> str:
     text = re.split(r"Config search path|See https", str(error))[0]
     if isinstance(error, OverrideParseException):
         return f"cannot read the override {error.override!r}; write KEY=VALUE, and quote an unusual value"
+    if launcher := re.search(r"Could not find 'hydra/launcher/(joblib|submitit)", text):
+        return f"found no such launcher; check its name, or pip install hydra-{launcher[1]}-launcher"
     if isinstance(error, InstantiationException):
         text = text.partition("full_key")[0]
     return " ".join(text.replace("--multirun", "-m").split()) or "the overrides are not valid"

@@ -40,7 +40,7 @@ def demonstrate(device: str | None, report: Report | None) -> Findings:
         f"Camera shake and {_NOISE_LEVEL:.0%} noise": (scene.blurred, scene.psf),
         "Restored with the PSF": (torch.as_tensor(known.image), None),
         "Restored blind": (torch.as_tensor(blind.image), blind.psf),
-        "With the learned weight": (learned, None),
+        "TV with the trained weight": (learned, None),
     }
     scores = {name: _score(image, scene.sharp) for name, (image, _) in shown.items()}
     figure, axes = figures.panels(2, 3, title="deconv-torch", size=(3.9, 4.1))

@@ -66,5 +66,9 @@ def cast(data: Array, dtype: np.dtype[Any]) -> tuple[Array, list[str]]:
     values[below], values[above] = low, high
     if count := np.count_nonzero(below | above):
         share = f"{100 * count / data.size:.3g}%"
-        notes.append(f"{share} of the values ({count}) were clipped to the range of {dtype}, {low} to {high}")
+        lower = np.count_nonzero(below)
+        notes.append(
+            f"{share} of the values ({count}) were clipped to the range of {dtype}, {low} to {high}: "
+            f"{lower} below it and {count - lower} above"
+        )
     return values, notes

@@ -8,6 +8,7 @@ from ..core import GradientMode, Observation, Problem, Residuals, Solver
 from ..core.fusion import Compile, untraced
 from ..core.layout import Layout, as_tensor, psf_axes
 from ..core.solver import gradient_mode
+from ..errors import warn
 from ..operators import Domain
 from ..psf import Positive, normalize
 
@@ -116,11 +117,13 @@ def arrange(image: Tensor, psf: Tensor) -> tuple[Layout, Tensor, Tensor]:
     """The layout, the image as ``(B, C, *shape)`` and the PSF to match, with sum 1. Reads no value."""
     if not isinstance(image, Tensor):
         raise TypeError(
-            f"a layer takes tensors; for a {type(image).__name__} use the functions, such as deconvolve"
+            f"a layer takes tensors; got {type(image).__name__}. Use torch.as_tensor, or deconvolve"
         )
     kernel = as_tensor(psf, "psf")
     ndim = psf_axes(kernel)
-    # A network's feature maps are channels-first however narrow they are.
+    # A network's feature maps are channels-first however narrow they are, so this is no error.
+    if image.ndim > ndim + 1 and image.shape[-1] in (3, 4) and min(image.shape[-3:-1]) >= 16:
+        warn(f"an image of shape {tuple(image.shape)} looks channels-last; a layer takes the channels first")
     layout, y = Layout.of(image, ndim, channel_axis=-ndim - 1 if image.ndim > ndim + 1 else None)
     return layout, y, normalize(layout.psf(kernel), ndim)
 

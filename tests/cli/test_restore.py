@@ -169,7 +169,8 @@ def test_fluxes_hold_in_the_saved_file(deconv):
 
 def test_clipping_is_reported_and_never_wraps(deconv):
     io.write("edge.png", np.tile(np.repeat(np.uint8([0, 255]), 12), (24, 1)))
-    assert "clipped" in deconv("restore edge.png --psf gaussian:1 -o out.png --weight 0.1").err
+    said = deconv("restore edge.png --psf gaussian:1 -o out.png --weight 0.1").err
+    assert "clipped" in said and "below it and" in said
     assert io.read("out.png").data[12, 11:13].tolist() == [0, 255]
 
 

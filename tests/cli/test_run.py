@@ -66,6 +66,7 @@ def test_runs_do_not_collide(deconv):
         (f"{TINY} +optimizer.eps={{_target_:builtins.float}}", "optimizer.eps._target_"),
         (f"{TINY} optimizer._target_=torch.optim.Adam,torch.optim.AdamW -m", "AdamW"),
         (f"{TINY} hydra.launcher._target_=builtins.dict -m", "hydra.launcher._target_"),
+        (f"{TINY} hydra/launcher=submitit_absent -m", "pip install hydra-submitit-launcher"),
         (f"{TINY} +hydra.callbacks.a._target_=builtins.dict -m", "hydra.callbacks.a._target_"),
     ],
 )

@@ -51,6 +51,16 @@ def test_frames_of_different_sizes_are_named(deconv):
     assert outcome.status == 1 and "2.png" in outcome.err and not Path("out.png").exists()
 
 
+@pytest.mark.parametrize(
+    ("arguments", "advice"), [("1.png -o out.png", "deconv blind"), ("1.png 2.png -o out/", "name a file")]
+)
+def test_a_lone_frame_and_an_output_folder_get_advice(deconv, arguments, advice):
+    for name in "1.png", "2.png":
+        picture(np.ones((20, 20))).save(name)
+    outcome = deconv(f"multiframe {arguments}")
+    assert outcome.status == 1 and advice in outcome.err
+
+
 @pytest.mark.slow
 def test_both_experiments_run_without_data(deconv):
     assert (

@@ -210,3 +210,16 @@ def test_fused_steps_give_the_eager_gradient():
     )
     for gradient in fused:
         torch.testing.assert_close(gradient, eager)
+
+
+def test_a_newcomers_slips_get_advice():
+    layer, image, psf = dt.nn.TVDeconvolution(iterations=2), torch.rand(1, 1, 16, 16), dt.psf.gaussian(0.5)
+    with pytest.warns(dt.DeconvolutionWarning, match="channels-last"):
+        layer(torch.rand(1, 16, 16, 3), psf)
+    for arguments, advice in [
+        ((image.numpy(), psf), "torch.as_tensor"),
+        ((image, "gaussian:2"), "psf.parse"),
+        ((image, dt.nn.FreeFormPSF(psf)), "Call it"),
+    ]:
+        with pytest.raises(TypeError, match=advice):
+            layer(*arguments)

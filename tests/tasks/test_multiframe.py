@@ -31,6 +31,14 @@ def test_cropped_and_shifted_frames_are_registered_and_fused(method):
     assert psnr(result.frames[2, 4:], sharp[4:]) > psnr(frames[0], sharp)
 
 
+def test_a_weight_acts_on_the_sum_of_the_frames_misfits():
+    frame = observe(48)[0][0]
+    result = dt.deconvolve_multiframe(np.stack([frame] * 3), psf_size=11, register=False, weight=0.03)
+    alone, together = (dt.deconvolve(frame, result.psf[0], weight=w).image for w in (0.03, 0.01))
+    assert relative_error(result.frames[0], alone) < 1e-3
+    assert relative_error(result.image, together) < relative_error(alone, together) / 4
+
+
 @pytest.mark.slow
 def test_chunks_units_and_channel_order_change_nothing():
     grey, _ = observe(50)

@@ -75,7 +75,8 @@ def deconvolve_multiframe(
         psf_size: odd, and a little above the widest blur.
         model: ``"gaussian"``, with two widths and an angle, or ``"free-form"``.
         register: find each frame's shift from the first. A free-form PSF keeps the fraction of a pixel.
-        weight: of the TV that restores a single frame, in its units; the paper's α.
+        weight: of the TV that restores a single frame, in its units; the paper's α. The fused image
+            minimises the sum of all frames' misfits plus that TV.
         iterations: the most outer steps.
         data_range: the value of white, which the paper's constants take as 1; the frames' peak unless given.
         chunk_size: the frames that are restored at once; about four million pixels' worth unless given.
@@ -161,7 +162,8 @@ def deconvolve_multiframe(
                 if report:
                     report(0.5 + 0.4 * len(parts) / len(chunks))
             restored = torch.cat(parts)
-        fused = restore(*coadd(y, acting, seen, boundary=boundary, chunk_size=chunk), None, None)
+        summed = coadd(y, acting, seen, boundary=boundary, chunk_size=chunk)
+        fused = restore(*summed, None, None if weight is None else weight / len(y))
         if report:
             report(1.0)
 
