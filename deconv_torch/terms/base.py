@@ -53,7 +53,10 @@ class Term:
         raise NotImplementedError(f"{type(self).__name__} has no prox")
 
     def excess(self, z: Field, step: Tensor) -> Field:
-        """Return z − prox(z, step), the scaled dual variable. Override where that is the cheaper one."""
+        """Return z − prox(z, step), the scaled dual variable. Override where that is the cheaper one.
+
+        The caller may write over the result.
+        """
         return tuple(a - b for a, b in zip(z, self.prox(z, step), strict=True))
 
     def curvature(self) -> Scalar | None:

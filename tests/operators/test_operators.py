@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import ndimage, signal
+from torch.autograd import forward_ad
 
 from deconv_torch.operators import Blur, Convolution, Domain, FilterBank, Gradient, Identity
 from deconv_torch.operators.fourier import fast_length, multiply, rfft, taps, transfer
@@ -104,3 +105,16 @@ def test_transfer_and_taps_match_numpy_by_either_route(size, side):
     expected = torch.from_numpy(np.fft.rfftn(kernel, axes=range(2, psf.ndim)))
     torch.testing.assert_close(transfer(psf, grid), expected)
     torch.testing.assert_close(taps(expected, grid, size), torch.from_numpy(kernel[(..., *places)]))
+
+
+def test_convolution_works_under_vmap_and_forward_derivatives():
+    images, psfs = torch.rand(3, 1, 1, 8, 9), torch.rand(3, 1, 1, 3, 3)
+
+    def blur(image, psf):
+        return Convolution(psf, (8, 9))(image)[0]
+
+    expected = torch.stack([blur(images[0], psf) for psf in psfs])
+    torch.testing.assert_close(torch.vmap(blur, (None, 0))(images[0], psfs), expected)
+    with forward_ad.dual_level():
+        dual = blur(images[0], forward_ad.make_dual(psfs[0], psfs[1]))
+        torch.testing.assert_close(forward_ad.unpack_dual(dual).tangent, expected[1])
