@@ -61,12 +61,12 @@ def spent(x: Tensor, *others: Tensor) -> Tensor | None:
     """``x`` as the ``out`` of its last use, if it can hold the result off the tape. That spares the cache."""
     if torch.compiler.is_compiling():
         return None
-    taped = any(_tracked(t) for t in (x, *others))
+    taped = any(tracked(t) for t in (x, *others))
     fits = all(t.dtype == x.dtype and t.ndim == x.ndim and all(map(le, t.shape, x.shape)) for t in others)
     return x if fits and not taped else None
 
 
-def _tracked(x: Tensor) -> bool:
+def tracked(x: Tensor) -> bool:
     """Whether autograd, in either direction, or a transform such as ``vmap`` follows ``x``."""
     backward = x.requires_grad and torch.is_grad_enabled()
     return backward or torch.func.debug_unwrap(x) is not x or unpack_dual(x).tangent is not None

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .base import spatial_axes, times
+from .base import spatial_axes, times, tracked
 
 
 def fast_length(n: int) -> int:
@@ -56,8 +56,21 @@ def irfft(spectrum: Tensor, grid: Sequence[int], *, divided: bool = False) -> Te
     A spectrum that is ``divided`` by the count of pixels already saves a pass over the image.
     """
     norm = "forward" if divided else "backward"
-    x: Tensor = torch.fft.irfftn(spectrum, tuple(grid), spatial_axes(spectrum), norm)
-    return x
+    if not _crowded(spectrum, grid):
+        return cast(Tensor, torch.fft.irfftn(spectrum, tuple(grid), spatial_axes(spectrum), norm))
+    columns = torch.fft.ifft(spectrum, dim=2, norm=norm).mT
+    spaced = columns.new_empty(*columns.shape[:3], grid[0] + 8)[..., : grid[0]].copy_(columns)
+    return cast(Tensor, torch.fft.irfft(spaced.mT, grid[1], norm=norm))
+
+
+def _crowded(spectrum: Tensor, grid: Sequence[int]) -> bool:
+    """Whether it pays to space the columns out between the two passes of an inverse.
+
+    Torch leaves them a height apart. At a multiple of 512, all of a row then falls into one set of a CPU's
+    cache, and the second pass takes up to four times as long.
+    """
+    large = len(grid) == 2 and grid[0] % 512 == 0 and grid[1] >= 256
+    return large and spectrum.is_cpu and not torch.compiler.is_compiling() and not tracked(spectrum)
 
 
 def power(spectrum: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ import torch
 import deconv_torch as dt
 from deconv_torch.core import BlindProblem, Observation
 from deconv_torch.core.fusion import Fusion
+from deconv_torch.operators.fourier import irfft, rfft
 
 from .timing import Bench, first
 
@@ -64,16 +65,22 @@ def _steps(solver, problem, fused: bool, count: int):
 def _race_ffts(bench: Bench, solver, problem, pairs: int, count: int = 30) -> None:
     x = problem.initial
 
-    def ffts() -> None:
+    def ffts(forward, inverse) -> None:
         for _ in range(pairs * count):
-            torch.fft.irfft2(torch.fft.rfft2(x), x.shape[2:])
+            inverse(forward(x), x.shape[2:])
 
-    floor = f"{count} x {2 * pairs} FFTs of {x.shape[2]}x{x.shape[3]}"
+    size = f"{count} x {2 * pairs} FFTs of {x.shape[2]}x{x.shape[3]}"
+    floors = {
+        f"{size}, torch's": partial(ffts, torch.fft.rfft2, torch.fft.irfft2),
+        f"{size}, as a step does them": partial(ffts, rfft, irfft),
+    }
     steps = {
         f"{count} {name} iterations": _steps(solver, problem, name == "fused", count)
         for name in ("eager", "fused")
     }
-    bench.report(bench.race({floor: ffts} | steps), floor, cost=True)
+    times = bench.race(floors | steps)
+    for floor in floors:
+        bench.report({name: times[name] for name in (floor, *steps)}, floor, cost=True)
 
 
 @torch.no_grad()

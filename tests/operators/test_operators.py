@@ -5,7 +5,7 @@ from scipy import ndimage, signal
 from torch.autograd import forward_ad
 
 from deconv_torch.operators import Blur, Convolution, Domain, FilterBank, Gradient, Identity
-from deconv_torch.operators.fourier import fast_length, multiply, rfft, taps, transfer
+from deconv_torch.operators.fourier import fast_length, irfft, multiply, rfft, taps, transfer
 
 SHAPES = [
     ((45, 45), (5, 5)),
@@ -118,3 +118,14 @@ def test_convolution_works_under_vmap_and_forward_derivatives():
     with forward_ad.dual_level():
         dual = blur(images[0], forward_ad.make_dual(psfs[0], psfs[1]))
         torch.testing.assert_close(forward_ad.unpack_dual(dual).tangent, expected[1])
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 512, 256), (2, 3, 512, 301)])
+@pytest.mark.parametrize("divided", [False, True])
+def test_the_inverse_fft_is_right_where_columns_are_spaced_out(shape, divided):
+    x = random(*shape)
+    spectrum = torch.from_numpy(np.fft.rfft2(x.numpy(), norm="forward" if divided else "backward"))
+    before = spectrum.clone()
+    found = irfft(spectrum, shape[2:], divided=divided)
+    torch.testing.assert_close(found, x)
+    assert found.is_contiguous() and torch.equal(spectrum, before)
