@@ -1,6 +1,7 @@
 """The ``deconv`` command.
 
-So that ``--help`` answers at once, the commands import torch, NumPy and Hydra only when they run.
+So that ``--help`` answers at once, the commands import torch, NumPy and Hydra only when they run. The help
+is plain text, since loading Rich would nearly double its time.
 """
 
 import sys
@@ -10,7 +11,7 @@ import typer
 
 from .. import __version__
 from . import blind, calibrate, demo, doctor, messages, multiframe, parametric, psf, restore, run, semiblind
-from .options import with_option_groups
+from .options import add_command
 
 __all__ = ["main"]
 
@@ -29,10 +30,11 @@ _COMMANDS = (
 
 def application() -> typer.Typer:
     """Every command, with its flags."""
-    app = typer.Typer(add_completion=False, context_settings={"help_option_names": ["-h", "--help"]})
+    settings = {"help_option_names": ["-h", "--help"], "max_content_width": 110}
+    app = typer.Typer(add_completion=False, rich_markup_mode=None, context_settings=settings)
     app.callback()(_deconv)
     for command in _COMMANDS:
-        app.command()(with_option_groups(command))
+        add_command(app, command)
     app.add_typer(psf.commands())
     return app
 

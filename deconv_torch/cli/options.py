@@ -6,9 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, is_dataclass
 from typing import Annotated, Any
 
-from typer import Argument, Option
-
-_FILES, _PSF = "Files", "PSF"
+from typer import Argument, Option, Typer
 
 Quiet = Annotated[bool, Option("--quiet", "-q", help="Print only warnings and errors.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace outputs that exist.")]
@@ -31,21 +29,11 @@ class Files:
     inputs: Annotated[list[str], Argument(metavar="IN...", help="Image files, folders or globs.")]
     output: Annotated[str, Option("--output", "-o", metavar="OUT", help="A file; for a batch, a folder.")]
     overwrite: Overwrite = False
-    as_float: Annotated[
-        bool, Option("--float", help="Save 32-bit floats, unclipped.", rich_help_panel=_FILES)
-    ] = False
-    linear: Annotated[
-        bool, Option("--linear", help="Work in linear light on sRGB pictures.", rich_help_panel=_FILES)
-    ] = False
-    axes: Annotated[
-        str | None, Option(help="The axes in stored order, such as ZYX or TCYX.", rich_help_panel=_FILES)
-    ] = None
-    index: Annotated[
-        int | None, Option(help="Which FITS image or TIFF series, from 0.", rich_help_panel=_FILES)
-    ] = None
-    max_bytes: Annotated[
-        int | None, Option(help="Refuse larger images. Default: 4 GiB.", rich_help_panel=_FILES)
-    ] = None
+    as_float: Annotated[bool, Option("--float", help="Save 32-bit floats, unclipped.")] = False
+    linear: Annotated[bool, Option("--linear", help="Work in linear light on sRGB pictures.")] = False
+    axes: Annotated[str | None, Option(help="The axes in stored order, such as ZYX or TCYX.")] = None
+    index: Annotated[int | None, Option(help="Which FITS image or TIFF series, from 0.")] = None
+    max_bytes: Annotated[int | None, Option(help="Refuse larger images. Default: 4 GiB.")] = None
     device: Device = None
     quiet: Quiet = False
 
@@ -59,19 +47,14 @@ class PSFOptions:
         Option(
             metavar="FILE|MODEL",
             help="A file, or a model such as gaussian:2.0 or motion:15,30. Repeat it for each channel.",
-            rich_help_panel=_PSF,
         ),
     ] = None
     prepare_psf: Annotated[
         bool,
-        Option("--prepare-psf", help="Remove its background, centre and crop it.", rich_help_panel=_PSF),
+        Option("--prepare-psf", help="Remove its background, centre and crop it."),
     ] = False
-    resample_psf: Annotated[
-        bool, Option(help="Resample it if its voxel size is not the image's.", rich_help_panel=_PSF)
-    ] = True
-    psf_axes: Annotated[
-        str | None, Option(help="The PSF file's axes in stored order, such as CYX.", rich_help_panel=_PSF)
-    ] = None
+    resample_psf: Annotated[bool, Option(help="Resample it if its voxel size is not the image's.")] = True
+    psf_axes: Annotated[str | None, Option(help="The PSF file's axes in stored order, such as CYX.")] = None
 
 
 def given(**options: Any) -> dict[str, Any]:
@@ -79,7 +62,13 @@ def given(**options: Any) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
 
 
-def with_option_groups(command: Callable[..., None]) -> Callable[..., None]:
+def add_command(app: Typer, command: Callable[..., None]) -> None:
+    """Register ``command``. Its docstring's first paragraph stands, whole, in the list of commands."""
+    summary = (inspect.getdoc(command) or "").partition("\n\n")[0]
+    app.command(short_help=summary)(_with_option_groups(command))
+
+
+def _with_option_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Show typer the fields of each dataclass among the parameters of ``command``, in its place."""
     groups: dict[str, Any] = {}
     parameters: list[inspect.Parameter] = []

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Context, Option, Typer
 
 from . import messages
-from .options import Overwrite, Quiet, with_option_groups
+from .options import Overwrite, Quiet, add_command
 
 if TYPE_CHECKING:
     from .psf_files import Kernels
@@ -163,7 +163,7 @@ def commands() -> Typer:
     """The group of subcommands."""
     group = Typer(name="psf", help="Make, measure, prepare and show PSFs.", callback=_note_flags)
     for command in (model, widefield, average, prepare, show):
-        group.command()(with_option_groups(command))
+        add_command(group, command)
     return group
 
 

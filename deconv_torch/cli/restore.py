@@ -32,19 +32,18 @@ def restore(
     background: Annotated[float | None, Option(help="A level that was added after the blur.")] = None,
     tile: Annotated[
         int | None,
-        Option(help="Side of tiles; 0 for none. Default: as memory needs.", rich_help_panel=_LARGE),
+        Option(help="Side of tiles; 0 for none. Default: as memory needs."),
     ] = None,
     psf_grid: Annotated[
         str | None,
         Option(
             metavar="ROWSxCOLUMNS",
             help="The PSFs, row by row, are those of as many cells.",
-            rich_help_panel=_LARGE,
         ),
     ] = None,
     scheduler: Annotated[
         str | None,
-        Option(metavar="ADDRESS", help="Run on this Dask cluster, Zarr to Zarr.", rich_help_panel=_LARGE),
+        Option(metavar="ADDRESS", help="Run on this Dask cluster, Zarr to Zarr."),
     ] = None,
 ) -> None:
     """Restore images that a known PSF has blurred."""

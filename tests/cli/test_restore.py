@@ -35,7 +35,7 @@ def sharp(deconv):
 def test_help_imports_nothing_heavy():
     code = (
         "import sys; from deconv_torch.cli import main; assert main(['restore', '--help']) == 0;"
-        "assert not {'torch', 'numpy', 'hydra', 'matplotlib'} & set(sys.modules)"
+        "assert not {'torch', 'numpy', 'hydra', 'matplotlib', 'rich'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)
 
