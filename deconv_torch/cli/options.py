@@ -50,8 +50,7 @@ class PSFOptions:
         ),
     ] = None
     prepare_psf: Annotated[
-        bool,
-        Option("--prepare-psf", help="Remove its background, centre and crop it."),
+        bool, Option("--prepare-psf", help="Remove its background, centre and crop it.")
     ] = False
     resample_psf: Annotated[bool, Option(help="Resample it if its voxel size is not the image's.")] = True
     psf_axes: Annotated[str | None, Option(help="The PSF file's axes in stored order, such as CYX.")] = None

@@ -8,8 +8,6 @@ from typer import Option
 
 from .options import Boundary, Files, Iterations, Norm, PSFOptions, Weight, given
 
-_LARGE = "Large images"
-
 
 def restore(
     files: Files,
@@ -30,20 +28,13 @@ def restore(
     iterations: Iterations = None,
     tolerance: Annotated[float | None, Option(help="Stop once a step changes this share.")] = None,
     background: Annotated[float | None, Option(help="A level that was added after the blur.")] = None,
-    tile: Annotated[
-        int | None,
-        Option(help="Side of tiles; 0 for none. Default: as memory needs."),
-    ] = None,
+    tile: Annotated[int | None, Option(help="Side of tiles; 0 for none. Default: as memory needs.")] = None,
     psf_grid: Annotated[
         str | None,
-        Option(
-            metavar="ROWSxCOLUMNS",
-            help="The PSFs, row by row, are those of as many cells.",
-        ),
+        Option(metavar="ROWSxCOLUMNS", help="The PSFs, row by row, are those of as many cells."),
     ] = None,
     scheduler: Annotated[
-        str | None,
-        Option(metavar="ADDRESS", help="Run on this Dask cluster, Zarr to Zarr."),
+        str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster, Zarr to Zarr.")
     ] = None,
 ) -> None:
     """Restore images that a known PSF has blurred."""

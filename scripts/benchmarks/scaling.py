@@ -18,19 +18,16 @@ def sizes(bench: Bench) -> None:
     cases = {f"{n}x{n}": (bench.scene(n, n), flat) for n in (256, 512, 1024, 2048, 4096)}
     cases["16 of 256x256"] = bench.scene(4096, 256).reshape(16, 1, 256, 256), flat
     cases["64x128x128"] = bench.scene(8192, 128).reshape(1, 1, 64, 128, 128), deep
-    options = {"method": "tv", "weight": 1e-3, "iterations": 10, "tolerance": 0}
+    run = partial(dt.deconvolve, method="tv", weight=1e-3, iterations=10, tolerance=0)
+    boundaries = "circular", "unknown"
+    for boundary in boundaries:  # tiles have kernels of their own
+        run(bench.scene(300, 400), flat, boundary=boundary, tile=128, compile=True)
     print(f"  {'':16}  circular: eager  fused   unknown: eager  fused")
     for name, (image, psf) in cases.items():
-        run = partial(dt.deconvolve, image, psf, **options)
         works = [
-            partial(run, boundary=b, compile=fused)
-            for b in ("circular", "unknown")
-            for fused in (False, True)
+            partial(run, image, psf, boundary=b, compile=fused) for b in boundaries for fused in (False, True)
         ]
-        if image.numel() > 2**21:  # long enough to time once, after compiling the tiles' kernels
-            for boundary in "circular", "unknown":
-                small = partial(dt.deconvolve, bench.scene(300, 400), psf, tile=128, compile=True)
-                small(boundary=boundary, **options)
+        if image.numel() > 2**21:  # compiled already, and long enough to time once
             seconds = [bench.seconds(work) for work in works]
         else:
             seconds = [
