@@ -10,8 +10,9 @@ from .errors import DeconvolutionWarning, DivergenceError
 
 if TYPE_CHECKING:
     from . import bilevel, core, datasets, io, metrics, nn, operators, psf, solvers, terms
-    from .core import Status, check_gradient
+    from .autodiff import check_gradient
     from .learned import load_model
+    from .problems import Status
     from .tasks import (
         Result,
         blur,

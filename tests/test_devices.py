@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import deconv_torch as dt
-from deconv_torch.core.fusion import IF_POSSIBLE, decide
+from deconv_torch.backend.fusion import IF_POSSIBLE, decide
 from deconv_torch.restore import run
 from deconv_torch.tasks.speed import race
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core import Status
 from ..errors import DivergenceError
+from ..problems import Status
 from ..terms import Box
 from .projected_gradient import Descent
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..core import Status
+from ..problems import Status
 from ..terms import Box
 from .gauss_newton import Batched, finite, record
 from .projected_gradient import Descent

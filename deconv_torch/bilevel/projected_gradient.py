@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core import Status
 from ..errors import DivergenceError
+from ..problems import Status
 from ..terms import Constraint
 
 Objective = Callable[[Tensor, float], Tensor]

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.optim import LBFGS
 
-from ..core import Status
 from ..errors import DivergenceError
+from ..problems import Status
 from .projected_gradient import Descent
 
 

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core import Observation, Problem
-from ..core.linear import cg
 from ..operators import Convolution
 from ..operators.base import dot, precise, spatial_axes
 from ..operators.fourier import power, rfft, taper, transfer
+from ..problems import Observation, Problem
+from ..problems.linear import cg
 from ..solvers import ADMM, ConjugateGradient, ForwardBackward
 from ..terms import NonNegative
 from ..terms.base import Scalar, like

@@ -11,8 +11,8 @@ import typer
 from rich.markup import escape
 
 from .. import io
-from ..core import Status
-from ..core.layout import Layout
+from ..backend.layout import Layout
+from ..problems import Status
 from ..progress import reporting, stage
 from ..tasks import Result
 from . import messages, paths

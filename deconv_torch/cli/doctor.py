@@ -18,7 +18,7 @@ def doctor(
     import torch
 
     from .. import __version__
-    from ..core.layout import available
+    from ..backend.layout import available
     from ..tasks.diagnosis import examine
     from ..tasks.speed import race
 

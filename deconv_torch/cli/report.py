@@ -9,9 +9,9 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..analysis.regions import richest
 from ..experiments import figures
 from ..io import white
+from ..measure.regions import richest
 from .input_file import Array
 
 # The side of the enlarged details, as a share of the image's shorter side, and its least in pixels.

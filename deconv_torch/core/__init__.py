@@ -1,15 +1,20 @@
 """The problem, the one loop that runs every solver, and the ways to differentiate it."""
 
-from .blind import BlindProblem
-from .check import GradientCheck
-from .check import check_gradient as check_gradient
-from .implicit import FixedPoint, Implicit
-from .loop import Status as Status
-from .modes import Checkpointed, GradientMode, Residuals, Truncated, Unrolled
-from .observation import Observation
-from .problem import Problem
-from .semiblind import SemiBlindProblem
-from .solver import Solution, Solver
+from ..autodiff import (
+    Checkpointed,
+    FixedPoint,
+    GradientCheck,
+    GradientMode,
+    Implicit,
+    Residuals,
+    Truncated,
+    Unrolled,
+)
+from ..autodiff import check_gradient as check_gradient
+from ..legacy.modules import keep_old_modules
+from ..problems import BlindProblem, Observation, Problem, SemiBlindProblem
+from ..problems import Status as Status
+from ..solvers.base import Solution, Solver
 
 __all__ = [
     "BlindProblem",
@@ -27,3 +32,5 @@ __all__ = [
     "Truncated",
     "Unrolled",
 ]
+
+keep_old_modules(__name__)

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..core import Status
+from ..problems import Status
 
 
 @dataclass(frozen=True)

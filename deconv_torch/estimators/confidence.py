@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..analysis.capture import Capture
+from ..measure.capture import Capture
 from ..restore.check import ripples
 
 RIPPLES = ("fine_variation", "coarse_variation", "change", "overshoot")

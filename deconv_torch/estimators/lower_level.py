@@ -11,12 +11,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..analysis.capture import Capture
-from ..core import Implicit, Problem
-from ..core.fusion import Compile, decide
-from ..core.linear import Map
-from ..core.state import map_state
+from ..autodiff import Implicit
+from ..backend.fusion import Compile, decide
+from ..backend.trees import map_tensors
+from ..measure.capture import Capture
 from ..operators import Gradient, Identity
+from ..problems import Problem
+from ..problems.linear import Map
 from ..solvers import ADMM, SemismoothNewton
 from ..solvers.admm import ADMMState
 from ..solvers.newton import NewtonState, edge_boost
@@ -129,7 +130,7 @@ class LowerLevel:
         solver = ADMM()
         solve = partial(solver, iterations=1000, tolerance=self._least_change, compile=self._fused)
         solution = solve(problem, gradient="implicit", start=self._exact)
-        self._exact = state = map_state(Tensor.detach, solution.state)
+        self._exact = state = map_tensors(Tensor.detach, solution.state)
         # ADMM shrinks v = ∇u + (α/ρ) p, so |v| = α/ρ just where ∇u = 0 and |p| = 1.
         tv, carry = problem.terms[1], state.carry[len(state.blurred)]
         v = torch.stack([c + solver.relaxation * d for c, d in zip(carry, tv.operator(state.x), strict=True)])

@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..analysis.capture import Capture
 from ..estimators.calibration.published import Tracking
 from ..estimators.lower_level import TUNING, LowerLevel, area
+from ..measure.capture import Capture
 from ..metrics import psnr
 from ..progress import Report
 from ..psf.models import find_model

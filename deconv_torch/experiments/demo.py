@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from .. import datasets
-from ..core.layout import Layout
+from ..backend.layout import Layout
 from ..metrics import align, psnr
 from ..nn import TVDeconvolution
 from ..progress import Report, stage

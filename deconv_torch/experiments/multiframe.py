@@ -11,9 +11,9 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from ..analysis.capture import Capture
 from ..bilevel import ProjectedGradient
 from ..estimators.lower_level import TUNING, LowerLevel
+from ..measure.capture import Capture
 from ..metrics import psnr
 from ..operators import Domain
 from ..progress import Report

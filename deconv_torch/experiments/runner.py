@@ -15,7 +15,7 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import MISSING, DictConfig, OmegaConf
 
 from .. import io
-from ..core.layout import Layout
+from ..backend.layout import Layout
 from ..errors import warn
 from ..progress import reporting
 from ..training.checkpoint import RECORD

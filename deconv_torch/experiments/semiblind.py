@@ -14,10 +14,10 @@ from torch import Tensor
 
 from .. import psf as psfs
 from ..checks import one_of
-from ..core import Observation, SemiBlindProblem
 from ..errors import DeconvolutionWarning
 from ..estimators.semiblind.measurement import measure
 from ..operators import Domain
+from ..problems import Observation, SemiBlindProblem
 from ..progress import Report
 from ..solvers import CSeBA, SeBA
 from ..tasks import Result, blur, deconvolve, deconvolve_blind, deconvolve_semiblind

@@ -17,8 +17,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from ..core import FixedPoint, GradientMode, Implicit, Problem, Truncated
+from ..autodiff import FixedPoint, GradientMode, Implicit, Truncated
 from ..operators import Convolution, Identity
+from ..problems import Problem
 from ..progress import Report
 from ..solvers import ForwardBackward
 from ..terms import Entropy, Euclidean, GaussianData, NonNegative, PointwiseTerm, Term, Tikhonov

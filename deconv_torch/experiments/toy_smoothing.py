@@ -9,7 +9,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from ..core import Problem
+from ..problems import Problem
 from ..solvers import ForwardBackward
 from ..terms import Box, Linear
 from ..terms.distances import PolytopeEntropy

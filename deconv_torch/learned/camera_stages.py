@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from ..core import Solver
 from ..operators import Gradient
 from ..operators.fourier import irfft, power, rfft
+from ..solvers.base import Solver
 from .evidence import Evidence
 from .network import STRIDE, Refiner
 

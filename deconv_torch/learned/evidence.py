@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core import Observation, Problem
-from ..core.sensor import Sensor
 from ..operators.base import total
+from ..problems import Observation, Problem
+from ..problems.sensor import Sensor
 from ..terms import ClippedData, GaussianData, TotalVariation
 from ..terms.base import Scalar
 from ..terms.data import DataTerm

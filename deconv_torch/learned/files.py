@@ -15,7 +15,7 @@ from safetensors import SafetensorError
 from torch import Tensor
 
 from .. import io
-from ..core.layout import Layout
+from ..backend.layout import Layout
 from .models import Model, build_model
 from .psf_search import PSFSearch
 from .recipe import GradientChoice, SolverChoice

@@ -9,15 +9,15 @@ import torch
 from torch import Tensor, nn
 
 from .. import psf as psfs
-from ..core import Observation
-from ..core.fusion import untraced
-from ..core.layout import fold_channels
-from ..core.sensor import Sensor
-from ..core.solver import Solvable
-from ..core.state import map_tensors
-from ..nn import FilterBankDeconvolution
-from ..nn.arguments import arrange, like_input
+from ..backend.batch import fold_channels
+from ..backend.fusion import untraced
+from ..backend.trees import map_tensors
+from ..layers.arguments import arrange, like_input
+from ..layers.priors import FilterBankDeconvolution
 from ..operators.sampling import spread
+from ..problems import Observation
+from ..problems.sensor import Sensor
+from ..solvers.base import Solvable
 from .camera_stages import CameraStages
 from .evidence import Evidence
 from .recipe import GradientChoice, SolverChoice
@@ -79,7 +79,7 @@ class Model(nn.Module):
         """Restore ``(B, C, H, W)``, with a normalised PSF and the image's sensor."""
         shape, model = image.shape, self.for_channels(image.shape[1])
         if model.channels == 1:
-            sensor = map_tensors(sensor, lambda x: fold_channels(x, shape[:2]))
+            sensor = map_tensors(lambda x: fold_channels(x, shape[:2]), sensor)
             image, psf = fold_channels(image, shape[:2]), fold_channels(psf, shape[:2])
             mask = None if mask is None else fold_channels(mask, shape[:2])
         problem = model.problem(Evidence(Observation(image, psf, mask=mask), sensor))

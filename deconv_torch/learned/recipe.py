@@ -5,10 +5,10 @@ from typing import Any
 
 import torch
 
-from ..core import GradientMode, Solver
-from ..core.solver import gradient_mode
+from ..autodiff import GradientMode
 from ..psf import Positive
 from ..solvers import ADMM, ForwardBackward, PrimalDual
+from ..solvers.base import Solver, gradient_mode
 
 _STEPPED = {"primal_dual": PrimalDual, "forward_backward": ForwardBackward}
 

@@ -1,11 +1,17 @@
 """Layers for networks. Each takes ``(B, C, H, W)`` or ``(B, C, D, H, W)`` tensors and returns tensors."""
 
+from ..layers.blind import BlindDeconvolution, SemiBlindDeconvolution
+from ..layers.blur import Blur
+from ..layers.classical import (
+    NNLSDeconvolution,
+    RichardsonLucyDeconvolution,
+    TVDeconvolution,
+    WienerDeconvolution,
+)
+from ..layers.priors import FilterBankDeconvolution, UnrolledDeconvolution
+from ..layers.segmentation import TVSegmentation
+from ..legacy.modules import keep_old_modules
 from ..psf import FreeFormPSF, ParametricPSF, Positive
-from .blind import BlindDeconvolution, SemiBlindDeconvolution
-from .blur import Blur
-from .classical import NNLSDeconvolution, RichardsonLucyDeconvolution, TVDeconvolution, WienerDeconvolution
-from .priors import FilterBankDeconvolution, UnrolledDeconvolution
-from .segmentation import TVSegmentation
 
 __all__ = [
     "BlindDeconvolution",
@@ -22,3 +28,5 @@ __all__ = [
     "UnrolledDeconvolution",
     "WienerDeconvolution",
 ]
+
+keep_old_modules(__name__)

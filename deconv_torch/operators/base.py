@@ -7,7 +7,7 @@ from operator import le
 import torch
 from torch import Tensor
 
-from ..internals import tracked
+from ..backend.internals import tracked
 
 Field = tuple[Tensor, ...]
 """An operator's output, one tensor a component. Separate tensors fuse twice as fast as a stacked one."""
@@ -58,12 +58,16 @@ def inner(a: Field, b: Field) -> Tensor:
     """The inner product of two fields at each pixel."""
     result = a[0] * b[0]
     for p, q in zip(a[1:], b[1:], strict=True):
-        result = torch.addcmul(result, p, q) if spent(result, p, q) is None else result.addcmul_(p, q)
+        result = torch.addcmul(result, p, q) if reusable(result, p, q) is None else result.addcmul_(p, q)
     return result
 
 
-def spent(x: Tensor, *others: Tensor) -> Tensor | None:
-    """``x`` as the ``out`` of its last use, if it can hold the result off the tape. That spares the cache."""
+def reusable(x: Tensor, *others: Tensor) -> Tensor | None:
+    """``x``, which is no longer needed, as the ``out`` of an operation with ``others``, or else ``None``.
+
+    Writing over a tensor that is still in the processor's cache is faster than filling a new one. It is
+    possible only if autograd follows none of them, and ``x`` has the result's shape and type.
+    """
     if torch.compiler.is_compiling():
         return None
     taped = any(tracked(t) for t in (x, *others))
@@ -73,7 +77,7 @@ def spent(x: Tensor, *others: Tensor) -> Tensor | None:
 
 def times(x: Tensor, factor: Tensor) -> Tensor:
     """The product, which may take the memory of ``x``."""
-    return torch.mul(x, factor, out=spent(x, factor))
+    return torch.mul(x, factor, out=reusable(x, factor))
 
 
 def item_axes(x: Tensor) -> tuple[int, ...]:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..internals import has_tangent, tracked, transforming
+from ..backend.internals import has_tangent, tracked, transforming
 from .base import spatial_axes, times
 
 

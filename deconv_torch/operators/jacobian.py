@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ..internals import transforming
+from ..backend.internals import transforming
 
 Function = Callable[..., Sequence[Tensor]]
 

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..analysis.capture import Capture
-from ..core.state import map_tensors
+from ..backend.trees import map_tensors
 from ..errors import warn
+from ..measure.capture import Capture
 from ..progress import Report
 from .options import Options
 from .run import Restored
@@ -26,7 +26,7 @@ def restore(
     """Restore ``capture`` on ``device``. ``psf`` is ``(B or 1, C or 1, *size)``, or a ``grid`` of PSFs."""
     capture = Capture(capture.image, capture.mask, options.boundary or capture.boundary)
     device = device or capture.image.device
-    psf, options = psf.to(device), map_tensors(options, lambda x: x.to(device))
+    psf, options = psf.to(device), map_tensors(lambda x: x.to(device), options)
     size, shape = reach(psf, options, capture.boundary), capture.image.shape
     core = tile_core(shape, psf, grid, options.tile, device, size)
     while True:

@@ -6,12 +6,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..analysis.capture import Capture
-from ..analysis.content import are_photographs, is_colour_photograph
-from ..analysis.counts import are_points
-from ..analysis.sensor import measure_pixels, measure_spectrum, white_level
-from ..core.layout import alike, compact, fold_channels
-from ..core.sensor import Sensor
+from ..backend.batch import alike, compact, fold_channels
+from ..measure.capture import Capture
+from ..measure.content import are_photographs, is_colour_photograph
+from ..measure.counts import are_points
+from ..measure.sensor import measure_pixels, measure_spectrum, white_level
+from ..problems.sensor import Sensor
 from .derive import Case, derive, is_open
 from .options import Options
 from .settings import Settings

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..analysis.capture import Capture, magnitude
-from ..analysis.counts import background
-from ..core import Observation, Problem
-from ..core.sensor import Sensor
 from ..errors import warn
+from ..measure.capture import Capture, magnitude
+from ..measure.counts import background
 from ..operators.base import average
+from ..problems import Observation, Problem
+from ..problems.sensor import Sensor
 from ..psf.geometry import margin
 from ..terms import GoodRoughness, NonNegative
 from ..terms.base import like

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..analysis.capture import Capture, magnitude
-from ..analysis.counts import are_points
-from ..analysis.noise import noise_level
-from ..analysis.scene import Scene, describe
+from ..backend.batch import part
+from ..backend.trees import map_tensors
 from ..checks import given
-from ..core.layout import part
-from ..core.sensor import Sensor
-from ..core.state import map_tensors
+from ..measure.capture import Capture, magnitude
+from ..measure.counts import are_points
+from ..measure.noise import noise_level
+from ..measure.scene import Scene, describe
 from ..operators.base import average
+from ..problems.sensor import Sensor
 from . import counts
 from .options import Options
 from .settings import Settings, Where, luma_chroma, luma_chroma_noise
@@ -50,7 +50,7 @@ class Case:
 
     def __getitem__(self, where: Where) -> "Case":
         with torch.enable_grad():  # what the user gave passes through to the solve, with its gradient
-            return map_tensors(self, lambda x: part(x, *where))
+            return map_tensors(lambda x: part(x, *where), self)
 
 
 def is_open(options: Options, method: str | None) -> bool:

@@ -5,15 +5,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..analysis.capture import Capture, magnitude
-from ..analysis.noise import noise_level
-from ..analysis.scene import describe
-from ..core import Problem
-from ..core.state import map_tensors
+from ..backend.trees import map_tensors
+from ..measure.capture import Capture, magnitude
+from ..measure.noise import noise_level
+from ..measure.scene import describe
 from ..operators import Domain, Gradient
 from ..operators.base import ratio, total
 from ..operators.convolution import FrameConvolution
 from ..operators.fourier import irfft, taps
+from ..problems import Problem
 from ..progress import Report, shared
 from ..psf import normalize
 from ..solvers import ConjugateGradient
@@ -37,7 +37,7 @@ def fuse(capture: Capture, psfs: Tensor, options: Options, chunk_size: int) -> R
     """Restore one scene from all frames. A weight or a noise level in ``options`` is that of one frame."""
     unit, count = magnitude(capture.image).max(), len(psfs)
     image, psf = coadd(capture.divided(unit), psfs, chunk_size)
-    options = map_tensors(options, lambda x: x.mean(0, keepdim=True))
+    options = map_tensors(lambda x: x.mean(0, keepdim=True), options)
     weight, noise = (
         x if x is None else x / n for x, n in ((options.weight, count), (options.noise_level, count**0.5))
     )

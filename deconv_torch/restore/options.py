@@ -6,16 +6,16 @@ from typing import Any
 
 from torch import Tensor
 
+from ..autodiff import FixedPoint, GradientMode, Implicit
+from ..backend.batch import part
+from ..backend.fusion import Compile
+from ..backend.trees import map_tensors
 from ..checks import given, one_of, refuse
-from ..core import FixedPoint, GradientMode, Implicit
-from ..core.fusion import Compile
-from ..core.layout import part
-from ..core.observation import DATA_TERMS
-from ..core.sensor import Sensor
-from ..core.solver import gradient_mode
-from ..core.state import map_tensors
 from ..learned import Model
 from ..operators.domain import BOUNDARIES
+from ..problems.observation import DATA_TERMS
+from ..problems.sensor import Sensor
+from ..solvers.base import gradient_mode
 from .settings import Where
 
 _STOPPING = ("iterations", "tolerance")
@@ -134,4 +134,4 @@ class Options:
         return options
 
     def __getitem__(self, where: Where) -> "Options":
-        return map_tensors(self, lambda x: part(x, *where))
+        return map_tensors(lambda x: part(x, *where), self)

@@ -8,18 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..analysis.capture import Capture, magnitude
-from ..analysis.outliers import without_outliers
-from ..core import Observation, Problem, Solver, Status
-from ..core.layout import fold_channels, part
-from ..core.sensor import Sensor
-from ..core.solver import Solvable, Stop
-from ..core.state import map_tensors
+from ..backend.batch import fold_channels, part
+from ..backend.trees import map_tensors
 from ..learned.evidence import Evidence
 from ..learned.files import on_device, shipped_model
+from ..measure.capture import Capture, magnitude
+from ..measure.outliers import without_outliers
 from ..operators.base import average
+from ..problems import Observation, Problem, Status
+from ..problems.sensor import Sensor
 from ..progress import Report, shared
 from ..solvers import ADMM, ConjugateGradient, RichardsonLucy, Wiener
+from ..solvers.base import Solvable, Solver, Stop
 from ..solvers.settings import penalties
 from ..terms import NonNegative
 from . import counts
@@ -109,7 +109,7 @@ def _solve(capture: Capture, psf: Tensor, settings: Settings, report: Report | N
     capture = replace(capture, image=luma_chroma(image) if settings.luma_chroma else image)
     if not settings.joint:
         capture, psf = capture.folded(), fold_channels(psf, image.shape[:2])
-        settings = map_tensors(settings, lambda x: fold_channels(x, image.shape[:2]))
+        settings = map_tensors(lambda x: fold_channels(x, image.shape[:2]), settings)
     unit, mask = magnitude(capture.image), capture.mask
     y, level = capture.image / unit, image.new_zeros(())
     if settings.method == "counts":

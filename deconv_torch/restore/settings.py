@@ -5,10 +5,10 @@ from typing import Any
 
 from torch import Tensor
 
-from ..core import GradientMode
-from ..core.fusion import Compile
-from ..core.sensor import Sensor
+from ..autodiff import GradientMode
+from ..backend.fusion import Compile
 from ..learned import Model
+from ..problems.sensor import Sensor
 
 Where = tuple[slice | list[int], ...]
 """An index into ``(B, C, *shape)`` that keeps every axis. Only the first entry may be a list."""

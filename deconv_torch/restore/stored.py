@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .. import io
-from ..core.layout import as_tensor
+from ..backend.layout import as_tensor
 from .tiles import Window
 
 

@@ -11,16 +11,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..analysis.capture import Capture
-from ..core import Status
-from ..core.fusion import decide
-from ..core.layout import part
-from ..core.sensor import Sensor
-from ..core.state import map_tensors
+from ..backend import memory
+from ..backend.batch import part
+from ..backend.fusion import decide
+from ..backend.trees import map_tensors
+from ..measure.capture import Capture
 from ..operators.base import spatial_axes, total
 from ..operators.fourier import fast_length
+from ..problems import Status
+from ..problems.sensor import Sensor
 from ..progress import Report, shared
-from . import memory
 from .choose import choose
 from .counts import short_margin
 from .options import Options
@@ -96,7 +96,7 @@ def smaller_core(
 
 def in_one_piece(capture: Capture, psf: Tensor, options: Options, report: Report | None) -> Restored:
     """Restore images together, on the device of ``psf``."""
-    capture = map_tensors(capture, lambda x: x.to(psf.device))
+    capture = map_tensors(lambda x: x.to(psf.device), capture)
     # Unlike a sample for tiles, the choice saw every pixel. If it found no outlier, none is sought again.
     groups = [
         replace(one, outliers=None) if one.outliers and not one.outliers.parts["outliers"].any() else one
@@ -185,7 +185,7 @@ class TileSolver:
             read_around(read, tile.window, self.shape).to(self.device), tile
         )
         capture, blend = _capture(pixels, boundary), []
-        groups = [map_tensors(group, lambda x: x.to(self.device)) for group in self.groups]
+        groups = [map_tensors(lambda x: x.to(self.device), group) for group in self.groups]
         for psf, share in self._psfs(tile) if self.grid else [(self.psf, pixels.new_ones(()))]:
             found = run(capture, psf.to(self.device), groups)
             blend.append(found._replace(image=share.to(pixels) * found.image[*EVERYWHERE, *tile.inside]))

@@ -2,10 +2,11 @@
 
 import torch
 
-from ..core import Problem, Solver
-from ..core.linear import CGState, cg_start, cg_step
 from ..operators.base import dot, total
+from ..problems import Problem
+from ..problems.linear import CGState, cg_start, cg_step
 from ..terms import GaussianData, Tikhonov
+from .base import Solver
 from .wiener import FilterPlan
 
 

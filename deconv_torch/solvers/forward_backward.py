@@ -5,12 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..core import Problem, Solver
-from ..core.state import counter, per_item
+from ..backend.batch import counter, per_item
 from ..operators import Identity
 from ..operators.base import dot, peak
+from ..problems import Problem
 from ..terms import Distance, Euclidean, Term
 from ..terms.base import Scalar
+from .base import Solver
 from .settings import Setting, check_steps, choose_distance, scheduled
 
 

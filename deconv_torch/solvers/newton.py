@@ -6,17 +6,18 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..core import Problem, Solver
-from ..core.fusion import fusable
-from ..core.linear import Map, cg, idle
-from ..core.problem import safe_inverse
-from ..core.state import counter, norms, per_item
+from ..backend.batch import counter, norms, per_item
+from ..backend.fusion import fusable
 from ..operators import Field
 from ..operators.base import dot, inner, ratio, total
 from ..operators.fourier import complex_type, multiply, spectral_mean
+from ..problems import Problem
+from ..problems.linear import Map, cg, idle
+from ..problems.problem import safe_inverse
 from ..terms import GaussianData, Term, Tikhonov, TotalVariation
 from ..terms.base import item_mean, like
 from ..terms.curvature import Curvature, curvature_at
+from .base import Solver
 
 
 class Tuning(NamedTuple):

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core import BlindProblem, Solver
-from ..core.fusion import fusable
+from ..backend.fusion import fusable
 from ..operators.base import peak, ratio, spatial_axes
+from ..problems import BlindProblem
+from .base import Solver
 
 
 class BlindState(NamedTuple):

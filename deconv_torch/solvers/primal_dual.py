@@ -6,13 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..core import Problem, Solver
-from ..core.fusion import fusable
-from ..core.state import counter, per_item
+from ..backend.batch import counter, per_item
+from ..backend.fusion import fusable
 from ..operators import Field
 from ..operators.base import peak, total
+from ..problems import Problem
 from ..terms import Distance, IntervalEntropy, Term
 from ..terms.base import Scalar, like
+from .base import Solver
 from .settings import TUNING, Setting, check_steps, choose_distance, penalties, scheduled
 
 Descend = Callable[[Distance, Tensor, Tensor], Tensor]

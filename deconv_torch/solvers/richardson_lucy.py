@@ -6,14 +6,15 @@ from typing import NamedTuple, cast
 import torch
 from torch import Tensor
 
-from ..core import Problem, Solver
-from ..core.fusion import fusable
-from ..core.state import counter, per_item
+from ..backend.batch import counter, per_item
+from ..backend.fusion import fusable
 from ..operators import Convolution, Field
 from ..operators.base import dot, peak, ratio, spatial_axes, times, total
 from ..operators.fourier import irfft, power, rfft
+from ..problems import Problem
 from ..terms import ClippedData, GoodRoughness, NonNegative, PoissonData
 from ..terms.base import Scalar, item_mean, like
+from .base import Solver
 
 
 class Tuning(NamedTuple):

@@ -6,12 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..core import SemiBlindProblem, Solver
 from ..operators import Field, Gradient, Identity, Operator
 from ..operators.base import dot, spatial_axes, total
 from ..operators.fourier import irfft, power, rfft, taps, transfer
+from ..problems import SemiBlindProblem
 from ..terms import Term
 from ..terms.base import Scalar, like
+from .base import Solver
 from .settings import Setting, penalties
 
 

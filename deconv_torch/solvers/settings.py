@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 from torch import Tensor, nn
 
-from ..core import Problem
-from ..core.solver import checking
-from ..core.state import per_item
+from ..backend.batch import per_item
+from ..backend.internals import greatest, has_values
 from ..errors import DivergenceError
-from ..internals import greatest, has_values
 from ..operators.base import total
+from ..problems import Problem
 from ..terms import Distance, Euclidean, Term
 from ..terms.base import Scalar, like
+from .base import checking
 
 
 class Tuning(NamedTuple):

@@ -5,11 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core import Observation, Solver
 from ..operators import Domain, Field, Gradient
 from ..operators.base import dot, inner, total
 from ..operators.fourier import irfft, multiply, power, rfft, transfer
+from ..problems import Observation
 from ..psf import normalize
+from .base import Solver
 from .psf_fit import PSFFit
 
 _GRADIENT = Gradient()

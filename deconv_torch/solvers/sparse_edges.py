@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from ..core import Observation, Solver
-from ..core.fusion import fusable
+from ..backend.fusion import fusable
 from ..operators import Domain, Field, Gradient
 from ..operators.base import dot, peak, total
 from ..operators.fourier import irfft, multiply, power, rfft, transfer
+from ..problems import Observation
 from ..psf.resampling import framed, pruned
+from .base import Solver
 from .psf_fit import PSFFit
 
 _GRADIENT = Gradient()

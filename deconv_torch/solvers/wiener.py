@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..core import Problem, Solver
-from ..core.problem import safe_inverse
 from ..operators.fourier import multiply
+from ..problems import Problem
+from ..problems.problem import safe_inverse
+from .base import Solver
 
 
 class FilterPlan(NamedTuple):

@@ -4,10 +4,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Literal
 
+from ..backend.batch import part
+from ..backend.fusion import Compile
+from ..backend.layout import Array, Device
+from ..backend.precision import full_precision
+from ..backend.trees import map_tensors
 from ..checks import given, one_of, refuse
-from ..core.fusion import Compile
-from ..core.layout import Array, Device, part
-from ..core.state import full_precision, map_tensors
 from ..estimators import PSFEstimate, blind
 from ..progress import Progress, shared, stage
 from .conclusion import conclude, running, warn_of_fixed_psf
@@ -92,7 +94,7 @@ def deconvolve_blind(
             estimates: list[PSFEstimate] = []
             for some, watch in shared(capture.batches(), stage(report, 0, 0.7)):
                 where = slice(len(estimates), len(estimates) + len(some.image))
-                own = map_tensors(stated, lambda x, where=where: part(x, where))  # type: ignore[misc]
+                own = map_tensors(lambda x, where=where: part(x, where), stated)
                 estimates += blind.search(some, size, own, compile is True, watch)
         else:
             size = size or (min(_USUAL, min(shape) // 2 | 1),) * 2

@@ -1,6 +1,6 @@
 """Blurring an image."""
 
-from ..core.layout import Array, Device
+from ..backend.layout import Array, Device
 from ..operators.convolution import convolve
 from ..operators.sampling import Stride, subsampled
 from .inputs import read_image, read_psf

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from ..backend.fusion import Compile
+from ..backend.layout import Array, Device, as_tensor
 from ..checks import check_numbers, given, one_of, refuse
-from ..core.fusion import Compile
-from ..core.layout import Array, Device, as_tensor
 from ..estimators.calibration import calibrate
 from ..progress import Progress, stage
 from ..psf import MODELS

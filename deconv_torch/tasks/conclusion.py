@@ -10,16 +10,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..analysis.capture import Capture
+from ..backend.batch import alike, compact, per_item
+from ..backend.internals import tracked
+from ..backend.layout import Layout
+from ..backend.trees import map_tensors
 from ..checks import given
-from ..core import Status
-from ..core.layout import Layout, alike, compact
-from ..core.state import map_tensors, per_item
 from ..errors import warn
 from ..estimators import PSFEstimate
 from ..estimators.confidence import judge
-from ..internals import tracked
+from ..measure.capture import Capture
 from ..operators import Domain
+from ..problems import Status
 from ..progress import Progress, Report, reporting, shared
 from ..restore import Options, Restored, restore
 from ..restore.run import share
@@ -69,7 +70,7 @@ def conclude(
     restored: dict[int, Restored] = {}
     if options is not None:
         if len(capture.image) > layout.batched[0]:  # each channel has its own PSF
-            options = map_tensors(options, layout.fold_channels)
+            options = map_tensors(layout.fold_channels, options)
         groups = alike(_kind(one, n) for n, one in enumerate(estimates))
         for some, watch in shared(list(groups.values()), report):
             where = (compact(some) if count == 1 else slice(None),)

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from .. import datasets, solvers
-from ..core import BlindProblem, Observation, Solver
-from ..nn import TVDeconvolution
+from ..layers.classical import TVDeconvolution
 from ..operators.convolution import convolve
+from ..problems import BlindProblem, Observation
 from ..psf import shake
+from ..solvers.base import Solver
 from ..terms import NonNegative
 from .known_psf import deconvolve
 

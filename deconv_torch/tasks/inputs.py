@@ -8,11 +8,11 @@ from typing import Any
 from torch import Tensor
 
 from .. import psf as psfs
-from ..analysis.capture import Capture
+from ..backend.layout import Array, Device, Layout, as_tensor, psf_axes
 from ..checks import given, one_of
-from ..core.layout import Array, Device, Layout, as_tensor, psf_axes
-from ..core.sensor import Sensor, check_sensor
+from ..measure.capture import Capture
 from ..operators.domain import BOUNDARIES
+from ..problems.sensor import Sensor, check_sensor
 from ..restore.options import METHODS, Options
 
 Restoration = str | Mapping[str, Any] | None

@@ -4,13 +4,13 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ..analysis.capture import Capture, magnitude
-from ..core import GradientMode
-from ..core.fusion import Compile
-from ..core.layout import Array, Device, available
-from ..core.state import map_tensors
+from ..autodiff import GradientMode
+from ..backend.fusion import Compile
+from ..backend.layout import Array, Device, available
+from ..backend.trees import map_tensors
 from ..errors import warn
 from ..learned import Model
+from ..measure.capture import Capture, magnitude
 from ..operators.sampling import Stride, repeated, spread
 from ..progress import Progress
 from ..restore import restore
@@ -159,7 +159,7 @@ def deconvolve(
     kernels = kernel.to(capture.image) if psf_grid else layout.psf(kernel)
     with running(layout, progress, "deconvolve") as report:
         fine = Capture(*spread(capture.image, capture.mask, stride), capture.boundary)
-        options = map_tensors(options, lambda x: repeated(x, stride))
+        options = map_tensors(lambda x: repeated(x, stride), options)
         found = restore(fine, kernels, options, report, grid=psf_grid, device=target)
     poisson = noise == "poisson" or method == "richardson-lucy"
     poisson = poisson and bool(np.any(found.params.get("method", method) != "counts"))

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..analysis.capture import Capture
+from ..backend.fusion import Compile
+from ..backend.layout import Array, Device, Layout, as_tensor
+from ..backend.trees import map_tensors
 from ..checks import check_numbers, given, one_of
-from ..core.fusion import Compile
-from ..core.layout import Array, Device, Layout, as_tensor
-from ..core.state import map_tensors
 from ..estimators.multiframe import fit_frames
+from ..measure.capture import Capture
 from ..progress import Progress, stage
 from ..restore.frames import fuse, restore_frames
 from .conclusion import confidence_of, running, status_of, warn_of_fixed_psf
@@ -117,7 +117,7 @@ def deconvolve_multiframe(
         warn_of_fixed_psf([estimate], 'model="gaussian" or nn.BlindDeconvolution', capture.image)
         image = each = fused = None
         if options is not None and estimate.applied is not None:
-            options = map_tensors(options, lambda x: x.transpose(0, 1) if len(layout.given) == 3 else x)
+            options = map_tensors(lambda x: x.transpose(0, 1) if len(layout.given) == 3 else x, options)
             alone = estimate.image if restoration == "auto" else None
             if alone is None:
                 alone = restore_frames(capture, estimate.applied, options, chunk, stage(report, 0.6, 1))

@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 
 from torch import Tensor, nn
 
+from ..backend.layout import Array, Device
 from ..bilevel.variable_projection import JACOBIANS
 from ..checks import check_numbers, given, one_of, refuse
-from ..core.layout import Array, Device
 from ..estimators.parametric import fit
 from ..progress import Progress, shared, stage
 from .conclusion import conclude, running, warn_of_fixed_psf

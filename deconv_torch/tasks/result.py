@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..core import Status
-from ..core.layout import Array
+from ..backend.layout import Array
+from ..problems import Status
 
 
 @dataclass(frozen=True, eq=False)

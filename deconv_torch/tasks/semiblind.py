@@ -1,7 +1,7 @@
 """The semi-blind task: restore an image and its noisy PSF together."""
 
+from ..backend.layout import Array, Device, as_tensor, psf_axes
 from ..checks import check_numbers, given, one_of
-from ..core.layout import Array, Device, as_tensor, psf_axes
 from ..estimators.semiblind import solve_jointly
 from ..estimators.semiblind.measurement import measure
 from ..progress import Progress, shared, stage

@@ -9,7 +9,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..nn import TVDeconvolution
+from ..layers.classical import TVDeconvolution
 from .diagnosis import Finding, compared, example
 
 _WARM_UP, _ROUNDS = 3, 5  # a CUDA graph is recorded at the second call, and replayed from the third

@@ -13,13 +13,15 @@ from numpy.typing import DTypeLike
 from torch import Tensor
 
 from .. import io
+from ..backend import memory
+from ..backend.batch import part
+from ..backend.layout import Array, Device, Layout, available
+from ..backend.trees import map_tensors
 from ..checks import given
-from ..core import Status
-from ..core.layout import Array, Device, Layout, available, part
-from ..core.state import map_tensors
 from ..errors import warn
+from ..problems import Status
 from ..progress import Progress, reporting
-from ..restore import Options, memory
+from ..restore import Options
 from ..restore.cluster import Ledger, connected, each
 from ..restore.stored import Counts, StoredImage, places
 from ..restore.tiled import TileSolver, reach, tile_core
@@ -136,7 +138,7 @@ def deconvolve_zarr(
         for place in places(lengths, spatial, together):
             image = StoredImage(stored.data, stored.axes, spatial, place, valid)
             own = kernels if psf_grid else part(kernels, *image.channels)
-            local = map_tensors(asked[image.channels], lambda x: x.to(here))
+            local = map_tensors(lambda x: x.to(here), asked[image.channels])
             solver = TileSolver.survey(
                 image.read, shape, own.to(here), psf_grid, local, asked.boundary or "unknown"
             )

@@ -1,8 +1,8 @@
 """The two commonest maps v ↦ v − prox(v), set up once for a fixed step, with their derivatives.
 
-Each has ``apply``, which returns its value u and some notes, and ``transpose``, which takes the notes, a
-cotangent g of u, a number c and a field ``rest``. That returns ``rest`` + c · (∂u/∂v)ᵀ g and, if ``own``
-is set, c times the gradient in each of the map's tensors.
+Each has ``apply``, which returns its value u and the values to save, and ``transpose``, which takes those, a
+cotangent g of u, a number c and a field ``rest``. That returns ``rest`` + c · (∂u/∂v)ᵀ g and, if the map is
+``trained``, c times the gradient in each of its tensors.
 """
 
 from typing import Any, NamedTuple
@@ -26,9 +26,9 @@ class Affine(NamedTuple):
     def apply(self, v: Field) -> tuple[Field, Field]:
         return (torch.addcmul(self.offset, self.slope, v[0]),), v
 
-    def transpose(self, notes: Field, g: Field, c: float, rest: Field, own: bool) -> tuple[Field, Any]:
+    def transpose(self, saved: Field, g: Field, c: float, rest: Field, trained: bool) -> tuple[Field, Any]:
         scaled = c * g[0]
-        return (torch.addcmul(rest[0], self.slope, scaled),), (scaled * notes[0], scaled) if own else None
+        return (torch.addcmul(rest[0], self.slope, scaled),), (scaled * saved[0], scaled) if trained else None
 
 
 class Ball(NamedTuple):
@@ -50,8 +50,8 @@ class Ball(NamedTuple):
         gain = times(square.clamp_min(self.least).rsqrt_(), self.radius)
         return tuple(part * gain for part in v), (square, *v)
 
-    def transpose(self, notes: Field, g: Field, c: float, rest: Field, own: bool) -> tuple[Field, Any]:
-        square, v = notes[0], notes[1:]
+    def transpose(self, saved: Field, g: Field, c: float, rest: Field, trained: bool) -> tuple[Field, Any]:
+        square, v = saved[0], saved[1:]
         inverse = square.clamp_min(self.least).rsqrt_()
         # Inside the ball u = v. Outside, only the part of g across v counts, and the radius takes the rest.
         outside = inverse * (square >= self.least)
@@ -59,7 +59,7 @@ class Ball(NamedTuple):
         gain, share = inverse * self.radius, along * inverse
         across = self._masked(tuple(torch.addcmul(a, b, share, value=-1) for a, b in zip(g, v, strict=True)))
         found = tuple(torch.addcmul(a, gain, b, value=c) for a, b in zip(rest, across, strict=True))
-        return found, (c * along.sum_to_size(self.radius.shape), None, None, None) if own else None
+        return found, (c * along.sum_to_size(self.radius.shape), None, None, None) if trained else None
 
     def _masked(self, v: Field) -> Field:
         return tuple(part * edge for part, edge in zip(v, self.edges, strict=True)) if self.edges else v

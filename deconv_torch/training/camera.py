@@ -16,10 +16,10 @@ from PIL import Image
 from torch import Tensor
 from torch.nn.functional import conv2d, pad
 
-from ..core.sensor import HIGH_BAND, MIDDLE_BAND, SRGB, Sensor, ToneCurve
 from ..operators import Domain
 from ..operators.convolution import convolve
 from ..operators.fourier import power, rfft, taper
+from ..problems.sensor import HIGH_BAND, MIDDLE_BAND, SRGB, Sensor, ToneCurve
 from .degradation import Noise, log_uniform, normal, require_share, smooth
 from .scenes import with_lights
 

@@ -15,11 +15,11 @@ from torch.nn.functional import interpolate
 
 from .. import datasets, io
 from .. import psf as psfs
-from ..analysis.noise import noise_level
-from ..core.sensor import Sensor
-from ..core.state import map_tensors
+from ..backend.trees import map_tensors
+from ..measure.noise import noise_level
 from ..operators import Domain
 from ..operators.convolution import convolve
+from ..problems.sensor import Sensor
 from ..tasks.inputs import read_psf
 from .camera import Camera
 from .degradation import Blur, Noise
@@ -89,7 +89,7 @@ class Batch(NamedTuple):
     def to(self, device: torch.device) -> "Batch":
         """The batch on ``device``."""
         psf, mask = (None if x is None else x.to(device) for x in (self.psf, self.mask))
-        sensor = map_tensors(self.sensor, lambda x: x.to(device))
+        sensor = map_tensors(lambda x: x.to(device), self.sensor)
         extras = {name: x.to(device) for name, x in (self.extras or {}).items()}
         return Batch(self.blurred.to(device), self.sharp.to(device), psf, sensor, mask, extras)
 

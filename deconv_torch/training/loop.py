@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset
 
-from ..core import Truncated
+from ..autodiff import Truncated
 from ..errors import DivergenceError
 from ..learned import Model
 from .checkpoint import RECORD, Run

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.utils.data import IterableDataset
 
-from ..analysis.noise import noise_level
-from ..core.sensor import Sensor
+from ..measure.noise import noise_level
+from ..problems.sensor import Sensor
 from ..psf import normalize
 from .data import Batch, Simulator
 from .seeds import seeded

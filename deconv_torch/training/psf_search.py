@@ -13,11 +13,11 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from ..analysis.capture import Capture
-from ..core.state import map_state
+from ..backend.trees import map_tensors
 from ..estimators.blind.pyramid import RATIO, Pyramid, guesses
 from ..estimators.blind.scores import psf_error
 from ..learned.psf_search import PSFSearch
+from ..measure.capture import Capture
 from ..psf.resampling import shrunk
 from ..solvers.sparse_edges import EdgeState
 from .snapshots import snapshot
@@ -41,7 +41,7 @@ def losses(
     cases: dict[int, deque[tuple[Tensor, ...]]] = defaultdict(lambda: deque(maxlen=_REMEMBERED))
     while True:
         state, truth = next(running[random.integers(_SEARCHES)])
-        cases[truth.shape[2]].append((*map_state(Tensor.detach, state.notes[1:]), truth))
+        cases[truth.shape[2]].append((*map_tensors(Tensor.detach, state.notes[1:]), truth))
         loss, error = _loss(state.psf, state.notes[0], truth)
 
         kept = list(cases.values())
@@ -96,5 +96,5 @@ def _search(
             # Judged a step at a time, the search learns to stand still.
             state = model.step(plan, model.step(plan, state))
             yield state, target
-            state = map_state(Tensor.detach, state)
+            state = map_tensors(Tensor.detach, state)
         psf = state.psf

@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, interpolate, smooth_l1_loss
 
 from .. import psf as psfs
-from ..analysis.bands import measure_cells
-from ..analysis.capture import Capture
 from ..learned.sensor_network import Cells, Reading
+from ..measure.bands import measure_cells
+from ..measure.capture import Capture
 from ..operators import Gradient
 from ..operators.fourier import power, rfft, taper, transfer
 from .camera import Camera

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import affine_grid, grid_sample
 
 from .. import psf as psfs
-from ..core.sensor import SRGB, ToneCurve
+from ..problems.sensor import SRGB, ToneCurve
 from .camera import Camera
 from .degradation import Blur, Noise, hand_path, log_uniform, normal, smooth
 

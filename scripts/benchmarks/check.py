@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 import deconv_torch as dt
-from deconv_torch.analysis.capture import Capture
+from deconv_torch.measure.capture import Capture
 from deconv_torch.restore import Options, check
 from deconv_torch.restore.choose import choose
 from deconv_torch.restore.run import run

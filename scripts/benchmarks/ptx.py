@@ -16,10 +16,10 @@ import torch
 from torch.fx.experimental.proxy_tensor import make_fx
 
 import deconv_torch as dt
+from deconv_torch.backend.replay import split
+from deconv_torch.backend.trees import map_tensors
 from deconv_torch.core import Observation
-from deconv_torch.core.replay import split
-from deconv_torch.core.state import map_nested
-from deconv_torch.solvers import admm
+from deconv_torch.solvers import admm, admm_adjoint
 
 from .timing import Bench
 
@@ -42,10 +42,15 @@ def _calls() -> dict[str, tuple]:
     observation = Observation(torch.rand(2, 1, 58, 58), dt.psf.gaussian(1.0, size=7)[None, None])
     solver = admm.ADMM()
     plan = solver.prepare(observation.problem(observation.total_variation(1e-3)))
-    forward = plan.spectral, plan.local, plan.relaxation, True, *solver.start(plan)
-    carry, sides, notes = admm._reflect(*forward)
-    backward = plan.spectral + plan.local, plan.relaxation, True, notes, sides, carry
-    return {"forward": (admm._reflect, forward), "backward": (admm._reflect_back, backward)}
+    splits, update, update_back = (
+        plan.spectral + plan.local,
+        admm_adjoint._update_splits,
+        admm_adjoint._update_splits_back,
+    )
+    forward = splits, plan.relaxation, *solver.start(plan)
+    carry, sides, saved = update(*forward)
+    backward = splits, plan.relaxation, True, saved, sides, carry
+    return {"forward": (update, forward), "backward": (update_back, backward)}
 
 
 def _triton_source(function, arguments) -> str:
@@ -54,12 +59,11 @@ def _triton_source(function, arguments) -> str:
     from torch._inductor.virtualized import V
 
     def flat(*tensors):
-        given, outputs = iter(tensors), []
+        given = iter(tensors)
         with patch("torch.compiler.is_compiling", lambda: True):
-            split(function(*map_nested(lambda _: next(given), arguments)), outputs, [])
-        return outputs
+            return split(function(*map_tensors(lambda _: next(given), arguments)))[0]
 
-    split(arguments, tensors := [], [])
+    tensors = split(arguments)[0]
     with torch._subclasses.FakeTensorMode() as mode:
         fakes = [torch.empty(x.shape, device="cuda") for x in tensors]
         graph = make_fx(torch.func.functionalize(flat), select_decomp_table())(*fakes)

@@ -5,8 +5,8 @@ from functools import partial
 import torch
 
 import deconv_torch as dt
+from deconv_torch.backend.fusion import Fusion
 from deconv_torch.core import BlindProblem, Observation
-from deconv_torch.core.fusion import Fusion
 from deconv_torch.operators.fourier import irfft, rfft
 
 from .timing import Bench, first

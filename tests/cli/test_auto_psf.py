@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+import torch
 from astropy.io import fits
 from scipy import signal, special
 
@@ -159,7 +160,7 @@ def test_real_confocal_files_state_all_that_is_needed(name, reader):
     file, auto = io.read(path, index=0), AutoPSF(PSFOptions(["auto"]), None)
     kernel = auto.matching(file, slice(0, 1))[0, 0]
     assert kernel.ndim == auto.ndim(file) and auto.chosen["psf"] == ["confocal"]
-    dt.psf.check(dt.core.layout.as_tensor(kernel, "psf"), kernel.ndim)
+    dt.psf.check(torch.as_tensor(kernel), kernel.ndim)
     # From 0.37 (a closed pinhole) to 0.51 of wavelength / NA, and widened by pixels and polarisation.
     optics = file.metadata["optics"]
     width = dt.psf.fwhm(kernel)[-1] * file.metadata["pixel_size"]["X"]

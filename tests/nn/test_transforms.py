@@ -6,7 +6,7 @@ from torch import func, nn
 from torch.autograd import forward_ad
 
 import deconv_torch as dt
-from deconv_torch import internals
+from deconv_torch.backend import internals
 from tests.nn.test_layers import Smooth
 from tests.scenes import relative_error
 

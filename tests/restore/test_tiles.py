@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import deconv_torch as dt
-from deconv_torch.restore import memory
+from deconv_torch.backend import memory
 from deconv_torch.restore.tiles import sample
 from tests.scenes import capture, photograph, psnr
 

@@ -2,8 +2,8 @@ import pytest
 import torch
 
 import deconv_torch as dt
+from deconv_torch.backend.batch import norms
 from deconv_torch.core import Observation
-from deconv_torch.core.state import norms
 from deconv_torch.solvers import ADMM, SemismoothNewton
 from deconv_torch.solvers.newton import edge_boost
 from deconv_torch.terms.curvature import curvature_at

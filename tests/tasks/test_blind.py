@@ -4,14 +4,14 @@ import torch
 from scipy import ndimage, optimize, signal
 
 import deconv_torch as dt
-from deconv_torch.analysis.capture import Capture
-from deconv_torch.analysis.noise import block_noise
 from deconv_torch.core import BlindProblem, Observation
 from deconv_torch.estimators.blind.pyramid import Pyramid
 from deconv_torch.estimators.blind.scores import negative_log_likelihood, psf_error
 from deconv_torch.estimators.blind.search import Candidate
 from deconv_torch.estimators.blind.varying import local_psfs
 from deconv_torch.estimators.confidence import TRUSTED
+from deconv_torch.measure.capture import Capture
+from deconv_torch.measure.noise import block_noise
 from deconv_torch.psf.resampling import centred, island_mass
 from deconv_torch.solvers.psf_fit import PSFFit
 from tests.scenes import capture, photograph, psnr, relative_error, small_inputs

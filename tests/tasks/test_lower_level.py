@@ -4,8 +4,8 @@ import torch
 from scipy import signal
 
 import deconv_torch as dt
-from deconv_torch.analysis.capture import Capture
 from deconv_torch.estimators.lower_level import LowerLevel
+from deconv_torch.measure.capture import Capture
 from tests.scenes import relative_error, small_inputs
 
 

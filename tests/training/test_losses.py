@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import deconv_torch as dt
-from deconv_torch.core.sensor import Sensor
+from deconv_torch.problems.sensor import Sensor
 from deconv_torch.training.data import Batch
 from deconv_torch.training.losses import log_error, score
 from deconv_torch.training.restorer import Restored

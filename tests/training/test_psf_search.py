@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 import torch
 
-from deconv_torch.analysis.capture import Capture
 from deconv_torch.estimators.blind.pyramid import Pyramid
 from deconv_torch.experiments.runner import launch
 from deconv_torch.learned.files import SEARCH_FILE, fill, read_tensors, shipped_search
 from deconv_torch.learned.psf_search import PSFSearch
+from deconv_torch.measure.capture import Capture
 from deconv_torch.psf.resampling import shrunk
 from deconv_torch.training.snapshots import snapshot
 from tests.scenes import photograph

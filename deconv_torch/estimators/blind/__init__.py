@@ -5,9 +5,9 @@ from typing import Any
 
 import torch
 
-from ...analysis.capture import Capture
-from ...core import Status
-from ...core.sensor import Sensor
+from ...measure.capture import Capture
+from ...problems import Status
+from ...problems.sensor import Sensor
 from ...progress import Report, stage
 from ...psf import gaussian
 from ...psf.resampling import centred

@@ -6,12 +6,13 @@ from typing import NamedTuple
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...analysis.regions import resize
-from ...core import BlindProblem, Observation, Solution
-from ...core.fusion import Compile, decide
+from ...backend.fusion import Compile, decide
+from ...measure.regions import resize
+from ...problems import BlindProblem, Observation
 from ...progress import Report, stage
 from ...psf import normalize
 from ...solvers import PRIDA, Alternating
+from ...solvers.base import Solution
 from ...solvers.prida import BlindState
 
 

@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
-from ...analysis.capture import Capture
-from ...analysis.sensor import white_level
-from ...core.sensor import Sensor
+from ...measure.capture import Capture
+from ...measure.sensor import white_level
+from ...problems.sensor import Sensor
 
 
 def in_linear_light(capture: Capture, sensor: Sensor) -> Capture:

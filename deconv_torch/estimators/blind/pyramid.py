@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...analysis.capture import Capture, magnitude
-from ...analysis.noise import block_noise, noise_level
-from ...analysis.regions import clipped_highlights, resize
-from ...core.layout import compact
-from ...core.state import map_tensors, repeat_items
+from ...backend.batch import compact, repeat_items
+from ...backend.trees import map_tensors
+from ...measure.capture import Capture, magnitude
+from ...measure.noise import block_noise, noise_level
+from ...measure.regions import clipped_highlights, resize
 from ...psf import gaussian, motion
 from ...psf.resampling import zoom
 from ...solvers.sparse_edges import Level
@@ -76,7 +76,7 @@ class Pyramid(NamedTuple):
 
     def level(self, level: int, part: Capture, psf: Tensor) -> Level:
         """The problem on a ``part`` of a level, started from PSFs. Each image may have several, in a row."""
-        part = map_tensors(part, lambda x: repeat_items(x, len(psf)).expand(len(psf), -1, -1, -1))
+        part = map_tensors(lambda x: repeat_items(x, len(psf)).expand(len(psf), -1, -1, -1), part)
         (coarse, fine, finest), noise = TUNING.weights, repeat_items(self.noise, len(psf))
         weight = (0.1 * noise).clamp_min(finest)
         if level:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...core.state import repeat_items
+from ...backend.batch import repeat_items
 from ...operators import Gradient
 from ...operators.base import dot
 from ...operators.fourier import fast_length, frequencies, irfft, multiplicity, power, taper, transfer

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...analysis.capture import Capture, joined
-from ...analysis.regions import richest
-from ...core.layout import alike
+from ...backend.batch import alike
 from ...learned.files import shipped_search
+from ...measure.capture import Capture, joined
+from ...measure.regions import richest
 from ...progress import Report, shared
 from ...psf import gaussian
 from ...psf.resampling import pruned

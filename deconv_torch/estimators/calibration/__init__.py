@@ -7,10 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...analysis.capture import Capture
-from ...core.fusion import Compile
-from ...core.layout import Layout, has_float64
-from ...core.state import map_tensors
+from ...backend.fusion import Compile
+from ...backend.layout import Layout
+from ...backend.precision import has_float64
+from ...backend.trees import map_tensors
+from ...measure.capture import Capture
 from ...progress import Report
 from ...psf import gaussian, normalize
 from ...psf.geometry import reaches_edge
@@ -37,7 +38,7 @@ def calibrate(
     method, register, start = given["method"], given["register"], given.get("start")
     unit = given.get("data_range", float(capture.image.detach().abs().max()) or 1.0)
     fixed = method != "least-squares"
-    folded = map_tensors(capture.folded(), lambda x: x.detach() if fixed else x)
+    folded = map_tensors(lambda x: x.detach() if fixed else x, capture.folded())
     sharp = layout.fold_channels(reference.detach() if fixed else reference).cpu().double()
     mask = None if folded.mask is None else folded.mask.cpu()
     pairs = match(folded.image.cpu().double() / unit, sharp, mask, size, register=register)
@@ -57,7 +58,7 @@ def calibrate(
         # Only the hybrid method's test for biactive pixels needs float64.
         dtype = torch.float64 if method == "hybrid" else torch.float32
         home = layout.device if dtype is torch.float32 or has_float64(layout.device) else torch.device("cpu")
-        folded = map_tensors(replace(folded, image=pairs.capture.to(dtype)), lambda x: x.to(home))
+        folded = map_tensors(lambda x: x.to(home), replace(folded, image=pairs.capture.to(dtype)))
         limits: dict[str, Any] = {"iterations": given.get("iterations", 200), "report": report}
         fused = fused_descent(compile, capture.image, limits["iterations"])
         lower = LowerLevel(folded, values["weight"] / unit, compile=fused)

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, max_pool2d
 
-from ...analysis.noise import noise_level
-from ...analysis.registration import displacement, translated
-from ...core.observation import fill
+from ...measure.noise import noise_level
+from ...measure.registration import displacement, translated
 from ...operators import Domain
 from ...operators.base import average, ratio, total
 from ...operators.convolution import convolve
+from ...problems.observation import fill
 from ...psf import centre_of_mass, gaussian, normalize
 from .moments import Moments, moments
 from .regression import rough_fit

@@ -9,18 +9,19 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
-from ...analysis.registration import nudged
+from ...autodiff.implicit import minimiser
+from ...backend.internals import tracked
+from ...backend.trees import map_tensors
 from ...bilevel.projected_gradient import Descent
 from ...bilevel.quasi_newton import quasi_newton
-from ...core import Problem, Solution
-from ...core.implicit import minimiser
-from ...core.state import map_state
-from ...internals import tracked
+from ...measure.registration import nudged
 from ...operators import Gradient
 from ...operators.base import ratio
+from ...problems import Problem
 from ...psf import ParametricPSF, centre_of_mass, normalize
 from ...solvers import ADMM
 from ...solvers.admm import ADMMState
+from ...solvers.base import Solution
 from ...terms import Constraint, NonNegative
 from ...terms.data import Quadratic
 from ..parametric.family import Family
@@ -79,7 +80,7 @@ def free_form(sums: Moments, start: Tensor, roughness: float | None) -> tuple[De
     """
     history: dict[str, list[float]] = {"roughness": [], "held_out": []}
     if roughness is None:
-        fixed = map_state(Tensor.detach, sums)
+        fixed = map_tensors(Tensor.detach, sums)
         training, count = fixed.others(), float(fixed.pixels.sum())
         psf = start.detach().expand(len(fixed.pixels), -1, -1, -1)
         roughness = float(fixed.gram.sum(0).diagonal().mean())
@@ -114,7 +115,7 @@ def parametric(
     Returns the descent to the centred PSF times the gain, its shift ``(1, 2)`` and its parameters.
     """
     taped, size, free = sums.whole(), tuple(free.shape[2:]), free.detach()
-    sums = map_state(Tensor.detach, taped)
+    sums = map_tensors(Tensor.detach, taped)
 
     def attempt(scale: float) -> tuple[Descent, Tensor, dict[str, float]]:
         family = Family(ParametricPSF(model, size=size, signed=(), **_guess(model, free, scale)), free)

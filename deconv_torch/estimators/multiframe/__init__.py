@@ -6,9 +6,9 @@ from typing import Any
 
 import torch
 
-from ...analysis.capture import Capture
-from ...analysis.registration import nudged, translated
-from ...core.fusion import Compile
+from ...backend.fusion import Compile
+from ...measure.capture import Capture
+from ...measure.registration import nudged, translated
 from ...progress import Report, stage
 from ...psf import normalize
 from .. import PSFEstimate

@@ -8,15 +8,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...analysis.likelihood import tapered_spectrum, whittle
-from ...analysis.noise import noise_level
-from ...analysis.regions import richest
-from ...analysis.registration import FADE, displacement, nudged, translated
-from ...analysis.scene import describe
+from ...autodiff.implicit import minimiser
+from ...backend.internals import tracked
 from ...bilevel.projected_gradient import Descent
 from ...bilevel.quasi_newton import quasi_newton
-from ...core.implicit import minimiser
-from ...internals import tracked
+from ...measure.likelihood import tapered_spectrum, whittle
+from ...measure.noise import noise_level
+from ...measure.regions import richest
+from ...measure.registration import FADE, displacement, nudged, translated
+from ...measure.scene import describe
 from ...operators import Gradient
 from ...operators.base import total
 from ...operators.fourier import power, transfer

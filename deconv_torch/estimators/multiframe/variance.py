@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ...analysis.registration import nudged
 from ...bilevel import ProjectedGradient
 from ...bilevel.projected_gradient import Descent
+from ...measure.registration import nudged
 from ...operators.base import precise
 from ...progress import Report
 from ...psf import gaussian

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ...analysis.capture import Capture
-from ...analysis.scene import is_dark
-from ...core.state import map_tensors
-from ...internals import tracked
+from ...backend.internals import tracked
+from ...backend.trees import map_tensors
+from ...measure.capture import Capture
+from ...measure.scene import is_dark
 from ...progress import Report
 from ...psf.geometry import reaches_edge
 from .. import PSFEstimate
@@ -32,7 +32,7 @@ def fit(
     """
     with torch.no_grad():
         estimate, search, vector = _fit(
-            map_tensors(capture, Tensor.detach), model, size, method, given, report
+            map_tensors(Tensor.detach, capture), model, size, method, given, report
         )
     if estimate.fixed or not tracked(capture.image):
         return estimate
@@ -48,14 +48,14 @@ def _fit(
     given: Mapping[str, Any],
     report: Report | None,
 ) -> tuple[PSFEstimate, Search, Tensor]:
-    home, capture = capture.image, map_tensors(capture, Tensor.cpu)  # only solves are worth a device
+    home, capture = capture.image, map_tensors(Tensor.cpu, capture)  # only solves are worth a device
     grey, initial = capture.divided().grey(), given.get("initial")
     like, nonnegative = torch.empty(0, dtype=grey.image.dtype, device="cpu"), given.get("nonnegative", True)
     family = Family.named(model, initial, size, like) if isinstance(model, str) else Family(model, like)
     iterations, dark = given.get("iterations", TUNING.iterations), nonnegative and bool(is_dark(capture))
     chosen, start = ("gcv" if dark else "likelihood") if method == "auto" else method, family.starts[0]
     part = map_tensors(
-        grey.richest(TUNING.side), lambda x: x if chosen == "likelihood" else x.to(home.device)
+        lambda x: x if chosen == "likelihood" else x.to(home.device), grey.richest(TUNING.side)
     )
     search = Search(part, family, nonnegative, iterations, given.get("weight"))
     if chosen != "residual" or (isinstance(model, str) and not initial):

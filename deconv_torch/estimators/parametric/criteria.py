@@ -9,13 +9,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...analysis.capture import Capture
-from ...analysis.likelihood import PowerLaw, whittle
-from ...analysis.noise import noise_level
+from ...autodiff.implicit import minimiser
+from ...backend.batch import per_item
 from ...bilevel import GaussNewton, ImplicitFiltering, VariableProjection
 from ...bilevel.projected_gradient import Descent
-from ...core.implicit import minimiser
-from ...core.state import per_item
+from ...measure.capture import Capture
+from ...measure.likelihood import PowerLaw, whittle
+from ...measure.noise import noise_level
 from ...operators.base import spatial_axes
 from ...progress import Report, shared
 from ...terms import Box

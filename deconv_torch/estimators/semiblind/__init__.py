@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ...analysis.capture import Capture, magnitude
-from ...analysis.noise import noise_level
-from ...analysis.scene import describe, is_dark, is_signed
-from ...core import SemiBlindProblem
-from ...core.layout import alike, compact
+from ...backend.batch import alike, compact
+from ...measure.capture import Capture, magnitude
+from ...measure.noise import noise_level
+from ...measure.scene import describe, is_dark, is_signed
 from ...operators.base import average
+from ...problems import SemiBlindProblem
 from ...progress import Report, shared
 from ...solvers import CSeBA, SeBA
 from ...terms.base import like

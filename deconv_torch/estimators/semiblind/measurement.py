@@ -5,11 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...analysis.noise import noise_level
-from ...core import Problem
+from ...measure.noise import noise_level
 from ...operators import Domain, Gradient, Identity
 from ...operators.base import dot, peak, spatial_axes
 from ...operators.fourier import multiply
+from ...problems import Problem
 from ...psf import check
 from ...solvers import ADMM
 from ...terms import GaussianData, Simplex, TotalVariation

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ...core import Observation
 from ...operators import Field, FilterBank
+from ...problems import Observation
 from ...psf import normalize
 from ...solvers import ADMM
 from ...solvers.psf_fit import PSFFit

@@ -10,11 +10,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...core import BlindProblem, Solver
 from ...operators import Field, Gradient
 from ...operators.base import inner, peak, ratio
 from ...operators.fourier import irfft, power, rfft
+from ...problems import BlindProblem
 from ...psf import normalize
+from ...solvers.base import Solver
 from ...terms import TotalVariation
 
 

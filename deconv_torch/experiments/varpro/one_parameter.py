@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...analysis.noise import noise_level
 from ...bilevel import GaussNewton, ImplicitFiltering, VariableProjection
 from ...bilevel.gauss_newton import Batched
+from ...measure.noise import noise_level
 from ...operators.convolution import convolve
 from ...progress import Report
 from ...psf import gaussian

@@ -1,0 +1,1 @@
+"""What the mathematics rests on: batches, trees of tensors, precision, memory, and fused kernels."""
