@@ -11,6 +11,7 @@ from ..operators import Domain
 from ..problems import Observation, SemiBlindProblem
 from ..psf import Positive, centre_of_mass, gaussian, normalize
 from ..psf._grid import Size, as_shape
+from ..psf.interpolation import cubic, linear, resampled
 from ..solvers import ADMM, CSeBA
 from ..solvers.base import gradient_mode
 from ..solvers.soft_edges import Round, Settings, SoftEdges
@@ -134,7 +135,8 @@ class BlindDeconvolution(SolverLayer):
         for level in range(depth, -1, -1):
             scale = _RATIO**level
             window = [(math.ceil(k * scale) + 2 * (level > 0)) | 1 for k in size]
-            psf = _recentred(psf, window, 1.0 if level == depth else 1 / _RATIO)
+            zoom = 1.0 if level == depth else 1 / _RATIO
+            psf = normalize(resampled(psf, window, cubic, zoom=zoom, centre=centre_of_mass(psf, 2)).relu(), 2)
             mask = None if valid is None else _reduced(valid, scale) > 0.9
             observation, state = (
                 Observation(_reduced(grey, scale), psf, boundary=self.boundary, mask=mask),
@@ -168,27 +170,16 @@ def _standardised(grey: Tensor, valid: Tensor) -> Tensor:
 
 
 def _reduced(image: Tensor, scale: float) -> Tensor:
-    """Resampled by a triangle filter. As a product of matrices, that works under every transform."""
-    for _ in range(2 if scale < 1 else 0):
-        old = torch.arange(n := image.shape[3], dtype=image.dtype, device=image.device)
-        weights = (1 - ((old[:, None] + 0.5) * scale - old[: max(int(n * scale), 2)] - 0.5).abs()).relu()
-        image = (image @ (weights / weights.sum(0))).mT
-    return image
-
-
-def _recentred(psf: Tensor, size: Sequence[int], factor: float) -> Tensor:
-    """Magnified by ``factor`` about its centre of mass, into a window of ``size``."""
-    centres = centre_of_mass(psf, 2)
-    for axis, k in enumerate(size):
-        new, old = (torch.arange(n, dtype=psf.dtype, device=psf.device) - n // 2 for n in (k, psf.shape[2]))
-        distance = (new[:, None] / factor + centres[..., axis, None, None] - old).abs()
-        # Keys' cubic, which unlike a triangle is smooth in the centre.
-        near, far = (
-            1 + distance**2 * (1.5 * distance - 2.5),
-            -0.5 * (distance - 1) * (2 - distance).relu() ** 2,
-        )
-        psf = (near.where(distance < 1, far) @ psf).mT
-    return normalize(psf.relu(), 2)
+    """The image at a smaller ``scale``, with its top left corner kept in place."""
+    if scale == 1:
+        return image
+    size = [max(int(n * scale), 2) for n in image.shape[2:]]
+    offsets = [(k // 2 + 0.5) / scale - (n // 2 + 0.5) for k, n in zip(size, image.shape[2:], strict=True)]
+    centre = torch.stack([image.new_full((), offset) for offset in offsets])
+    total, weight = (
+        resampled(x, size, linear, zoom=scale, centre=centre) for x in (image, torch.ones_like(image))
+    )
+    return total / weight
 
 
 def _along_the_way(gradient: str | GradientMode) -> str | GradientMode:

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from deconv_torch.psf.diagnosis import Floats, require_usable
+from deconv_torch.psf.interpolation import cubic, resampled
 
 Array = TypeVar("Array", Tensor, NDArray[Any])
 
@@ -38,16 +39,15 @@ def scatter(values: Floats) -> float:
     return _MAD_TO_SIGMA * float(np.median(np.abs(values - np.median(values))))
 
 
-def cubic(length: int, positions: Floats) -> Floats:
-    """The ``(length, len(positions))`` weights of Catmull-Rom interpolation, with zeros outside."""
-    gap = np.minimum(np.abs(np.arange(length)[:, None] - positions), 2)
-    weights: Floats = np.where(gap < 1, (1.5 * gap - 2.5) * gap**2 + 1, -0.5 * (gap - 1) * (gap - 2) ** 2)
-    return weights
-
-
-def window(image: Floats, centre: Floats, shape: tuple[int, ...]) -> Floats:
+def window(image: Floats, centre: Floats, shape: tuple[int, ...], *, zoom: float = 1.0) -> Floats:
     """The part of ``image`` with the given shape whose index ``size // 2`` lies at ``centre``."""
-    for middle, length in zip(centre, shape, strict=True):
-        # This consumes the first axis and appends its replacement, so the axes end up in order.
-        image = np.tensordot(image, cubic(len(image), middle + np.arange(length) - length // 2), axes=(0, 0))
-    return image
+    values, offset = (np.array(x, np.float64) for x in (image, centre - np.array(image.shape) // 2))
+    return resampled(
+        torch.from_numpy(values), shape, cubic, zoom=zoom, centre=torch.from_numpy(offset)
+    ).numpy()
+
+
+def upsampled(line: Floats, factor: int) -> Floats:
+    """``line`` from its first sample to its last, in steps that are ``factor`` times finer."""
+    length = (len(line) - 1) * factor + 1
+    return window(line, np.array([length // 2 / factor]), (length,), zoom=factor)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from deconv_torch.psf._sampling import cubic, scatter
+from deconv_torch.psf._sampling import scatter, upsampled
 from deconv_torch.psf.diagnosis import Floats
 from deconv_torch.psf.scale import fwhm
 
@@ -118,8 +118,7 @@ def _steady_widths(smooth: Floats, peak: Indices, rough: Floats) -> Floats:
     widths = rough.copy()
     for axis, step in enumerate(np.eye(smooth.ndim, dtype=int)):
         line = smooth[around(peak, step * (int(rough[axis]) + 3))].ravel() / smooth[tuple(peak)]
-        places = np.arange(0, len(line) - 1, 1 / 4)
-        fine = np.exp(np.log(line.clip(1e-3)) @ cubic(len(line), places))[4:-4]
+        fine = np.exp(upsampled(np.log(line.clip(1e-3)), 4))[4:-5]
         if len(fine) and np.isfinite(width := fwhm(fine[None])[1] / 4):
             widths[axis] = np.sqrt(max(width**2 - _SMOOTHING_FWHM**2, 0.25))
     return widths

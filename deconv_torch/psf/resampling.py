@@ -1,6 +1,6 @@
 """Moving, enlarging and trimming estimated PSFs ``(B, 1, h, w)``, as a coarse-to-fine search does."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -8,30 +8,12 @@ from torch.nn.functional import max_pool2d, pad
 
 from ..operators.base import peak
 from .geometry import centre_of_mass, normalize
+from .interpolation import area, linear, resampled
 
 
-def zoom(psf: Tensor, size: Sequence[int], factor: float) -> Tensor:
-    """Magnify by ``factor`` about the centre, bilinearly, into a window of ``size``."""
-    return _resampled(psf, size, lambda new, old: (1 - (new / factor - old).abs()).relu())
-
-
-def shrunk(psf: Tensor, size: Sequence[int], factor: float) -> Tensor:
-    """Reduce by ``factor`` into a window of ``size``, sharing each entry among the pixels that it covers."""
-
-    def cover(new: Tensor, old: Tensor) -> Tensor:
-        return ((1 + factor) / 2 - (new - factor * old).abs()).clamp(0, factor)
-
-    return _resampled(psf, size, cover)
-
-
-def _resampled(psf: Tensor, size: Sequence[int], weight: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
-    """Resample both axes. ``weight`` takes the offsets of new and old pixels from their centres."""
-
-    def matrix(n: int, m: int) -> Tensor:
-        new, old = (torch.arange(k, dtype=psf.dtype, device=psf.device) - k // 2 for k in (n, m))
-        return weight(new[:, None], old)
-
-    return normalize(matrix(size[0], psf.shape[2]) @ psf @ matrix(size[1], psf.shape[3]).T, 2)
+def rescaled(psf: Tensor, size: Sequence[int], zoom: float) -> Tensor:
+    """Magnify about the centre into a window of ``size``, and restore the sum of 1."""
+    return normalize(resampled(psf, size, linear if zoom > 1 else area, zoom=zoom), 2)
 
 
 def shifted(psf: Tensor, offsets: Tensor) -> Tensor:
@@ -86,11 +68,11 @@ def pruned(psf: Tensor, share: Tensor | float, least_mass: float = 0.03) -> Tens
 def island_mass(psf: Tensor, land: Tensor) -> Tensor:
     """At each pixel of ``land``, the PSF's sum over the connected part of ``land`` that it belongs to."""
     # Each pixel points at a later one of its island. A round joins touching trees, then shortens paths.
-    values, wet = psf.flatten(1), ~land.flatten(1)
+    values, outside = psf.flatten(1), ~land.flatten(1)
     roots = torch.arange(values.shape[1], device=psf.device).expand_as(values)
     for _ in range(5):
         near = max_pool2d(roots.view(psf.shape).to(psf.dtype) * land, 3, 1, 1).flatten(1).long()
-        roots = roots.scatter_reduce(1, roots, near.masked_fill(wet, 0), "amax")
+        roots = roots.scatter_reduce(1, roots, near.masked_fill(outside, 0), "amax")
         for _ in range(4):
             roots = roots.gather(1, roots)
     return torch.zeros_like(values).scatter_add(1, roots, values).gather(1, roots).view(psf.shape)

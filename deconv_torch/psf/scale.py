@@ -5,12 +5,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
 from deconv_torch.psf._grid import as_shape
-from deconv_torch.psf._sampling import Array, cubic, on_host, returned
+from deconv_torch.psf._sampling import Array, on_host, returned, upsampled
 from deconv_torch.psf.diagnosis import Floats, separate
+from deconv_torch.psf.interpolation import cubic_area, resampled
 
 _STEPS_IN_A_PIXEL = 8
 
@@ -37,8 +39,7 @@ def fwhm(psf: Tensor | NDArray[Any]) -> tuple[float, ...]:
 
 
 def _width(line: Floats) -> float:
-    positions = np.linspace(0, len(line) - 1, (len(line) - 1) * _STEPS_IN_A_PIXEL + 1)
-    fine = np.pad(line, 1, "edge") @ cubic(len(line) + 2, positions + 1)
+    fine = upsampled(np.pad(line, 1, "edge"), _STEPS_IN_A_PIXEL)[_STEPS_IN_A_PIXEL:-_STEPS_IN_A_PIXEL]
     top, total = int(fine.argmax()), 0.0
     for side in (fine[top:] - fine[top] / 2, fine[top::-1] - fine[top] / 2):
         below = int(np.argmax(side < 0))
@@ -78,11 +79,8 @@ def resample(psf: Array, *, voxel_size: float | Sequence[float], to: float | Seq
         n if stride == 1 else 2 * math.ceil((n // 2 + 0.5) / stride - 0.5 - 1e-9) + 1
         for n, stride in zip(light.shape, strides, strict=True)
     ]
-    for stride, length in zip(strides, as_shape(lengths, light.ndim), strict=True):
-        n = len(light)
-        edges = np.clip(n // 2 + 0.5 + stride * (np.arange(length + 1) - length // 2 - 0.5), 0, n)
-        running = np.tri(n + 3, n, -2).T  # at the old edges −1, 0, ..., n + 1
-        light = np.tensordot(light, np.diff(running @ cubic(n + 3, edges + 1)), axes=(0, 0))
+    size, zoom = as_shape(lengths, light.ndim), (1 / strides).tolist()
+    light = resampled(torch.from_numpy(light), size, cubic_area, zoom=zoom).numpy()
     if light.sum() <= 0:
         raise ValueError(f"the PSF sums to {light.sum():.3g}, but its sum must be positive")
     return returned(light if signed else np.maximum(light, 0), psf)

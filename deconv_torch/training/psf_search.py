@@ -18,7 +18,7 @@ from ..estimators.blind.pyramid import RATIO, Pyramid, guesses
 from ..estimators.blind.scores import psf_error
 from ..learned.psf_search import PSFSearch
 from ..measure.capture import Capture
-from ..psf.resampling import shrunk
+from ..psf.resampling import rescaled
 from ..solvers.sparse_edges import EdgeState
 from .snapshots import snapshot
 
@@ -91,7 +91,7 @@ def _search(
         part = crop(pyramid.resized(index), max(pyramid.window(index)))
         level = pyramid.level(index, part, pyramid.finer(index, psf))
         plan = model.prepare(level._replace(weight=level.weight * math.exp(random.normal(0, 0.3))))
-        state, target = model.start(plan), shrunk(truth, pyramid.window(index), RATIO**index)
+        state, target = model.start(plan), rescaled(truth, pyramid.window(index), RATIO**index)
         for _ in range(random.integers(1, 3) + (index == 0)):
             # Judged a step at a time, the search learns to stand still.
             state = model.step(plan, model.step(plan, state))

@@ -7,7 +7,7 @@ from deconv_torch.experiments.runner import launch
 from deconv_torch.learned.files import SEARCH_FILE, fill, read_tensors, shipped_search
 from deconv_torch.learned.psf_search import PSFSearch
 from deconv_torch.measure.capture import Capture
-from deconv_torch.psf.resampling import shrunk
+from deconv_torch.psf.resampling import rescaled
 from deconv_torch.training.snapshots import snapshot
 from tests.scenes import photograph
 
@@ -23,7 +23,7 @@ def test_snapshots_are_pictures_with_whole_psfs_and_follow_their_seed():
 def test_shrinking_by_a_third_sums_blocks():
     psf = torch.rand(1, 1, 9, 9)
     expected = 9 * torch.nn.functional.avg_pool2d(psf / psf.sum(), 3)
-    torch.testing.assert_close(shrunk(psf, (3, 3), 1 / 3), expected)
+    torch.testing.assert_close(rescaled(psf, (3, 3), 1 / 3), expected)
 
 
 def test_a_step_keeps_to_its_device():

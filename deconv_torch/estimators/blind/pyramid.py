@@ -12,7 +12,7 @@ from ...measure.capture import Capture, magnitude
 from ...measure.noise import block_noise, noise_level
 from ...measure.regions import clipped_highlights, resize
 from ...psf import gaussian, motion
-from ...psf.resampling import zoom
+from ...psf.resampling import rescaled
 from ...solvers.sparse_edges import Level
 
 RATIO = 0.5**0.5
@@ -86,7 +86,7 @@ class Pyramid(NamedTuple):
 
     def finer(self, level: int, psf: Tensor) -> Tensor:
         """The PSFs of the level above at ``level``. At the coarsest they stay as they are."""
-        return psf if level == self.depth else zoom(psf, self.window(level), 1 / RATIO)
+        return psf if level == self.depth else rescaled(psf, self.window(level), 1 / RATIO)
 
 
 def guesses(window: tuple[int, ...]) -> Tensor:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 
 from ...psf.geometry import extent
-from ...psf.resampling import pruned, shrunk
+from ...psf.resampling import pruned, rescaled
 from .pyramid import RATIO, Pyramid
 from .search import Candidate, Effort, descend, search_psfs
 from .trust import is_sharp
@@ -132,7 +132,7 @@ def is_better(second: Candidate, first: Candidate) -> bool:
 
 def _is_likelier(rival: Candidate, found: Candidate) -> bool:
     """Whether ``rival``, in a wider window, explains its level better than ``found`` at the finest one."""
-    own = shrunk(found.psf, rival.psf.shape[2:], RATIO**rival.level)
+    own = rescaled(found.psf, rival.psf.shape[2:], RATIO**rival.level)
     return bool(rival.cost(torch.cat([rival.psf, own])).diff() > TUNING.likelier)
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...learned.files import shipped_search
-from ...psf.resampling import centred, shrunk
+from ...psf.resampling import centred, rescaled
 from .pyramid import RATIO
 from .scores import negative_log_likelihood, psf_error
 from .search import Candidate
@@ -47,7 +47,7 @@ def local_psfs(estimate: Candidate) -> Tensor | None:
         return None
 
     def shared(index: int) -> Tensor:
-        psf = shrunk(estimate.psf, pyramid.window(index), RATIO**index)
+        psf = rescaled(estimate.psf, pyramid.window(index), RATIO**index)
         return psf.expand(len(pyramid.planes), -1, -1, -1)
 
     psfs = shared(TUNING.first_level + 1)
