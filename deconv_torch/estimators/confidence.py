@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..measure.capture import Capture
+from ..measure.measurement import Measurement
 from ..restore.check import ripples
 
 RIPPLES = ("fine_variation", "coarse_variation", "change", "overshoot")
@@ -64,7 +64,7 @@ class Verdict(NamedTuple):
 
 
 @torch.no_grad()
-def marks_of(capture: Capture, restored: Tensor) -> dict[str, float]:
+def marks_of(capture: Measurement, restored: Tensor) -> dict[str, float]:
     """The ``ripples`` of 2-D images ``(B, C, H, W)``, on average."""
     grey = capture.grey()
     valid = torch.ones_like(grey.image) if grey.mask is None else grey.mask.to(grey.image)
@@ -73,7 +73,7 @@ def marks_of(capture: Capture, restored: Tensor) -> dict[str, float]:
     return dict(zip(RIPPLES, found.mean(0).tolist(), strict=True))
 
 
-def judge(capture: Capture, restored: Tensor, marks: Mapping[str, float]) -> Verdict:
+def judge(capture: Measurement, restored: Tensor, marks: Mapping[str, float]) -> Verdict:
     """The verdict on the restoration of one image, given the ``marks`` of its search."""
     marks = {**marks, **(marks_of(capture, restored) if min(capture.image.shape[2:]) >= _LEAST_SIDE else {})}
     odds = {name: weight * (marks.get(name, usual) - usual) for name, (weight, usual) in WEIGHTS.items()}

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..autodiff import Implicit
 from ..backend.fusion import Compile, decide
 from ..backend.trees import map_tensors
-from ..measure.capture import Capture
+from ..measure.measurement import Measurement
 from ..operators import Gradient, Identity
 from ..problems import Problem
 from ..problems.linear import Map
@@ -85,7 +85,7 @@ class LowerLevel:
     """
 
     def __init__(
-        self, capture: Capture, weight: float, *, tolerance: float = 1e-4, compile: Compile = False
+        self, capture: Measurement, weight: float, *, tolerance: float = 1e-4, compile: Compile = False
     ) -> None:
         self.capture, self.image, self.weight, self._fused = capture, capture.image, weight, compile
         self._newton = SemismoothNewton(residual=tolerance, forcing=0.1)

@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 
 from ..estimators.calibration.published import Tracking
 from ..estimators.lower_level import TUNING, LowerLevel, area
-from ..measure.capture import Capture
+from ..measure.measurement import Measurement
 from ..metrics import psnr
 from ..progress import Report
 from ..psf.models import find_model
@@ -134,7 +134,7 @@ def _adjoint_costs(run: _Run, published: Published) -> list[dict[str, float]]:
     params, psf = run.result.params, torch.as_tensor(run.result.psf).double()[None, None]
     image = run.blurred.double()[None, None]
     target = float(params["gain"]) * run.reference.double()[None, None] + float(params["offset"])
-    lower = LowerLevel(Capture(image, None, "zero"), TUNING.weight, tolerance=1e-7)
+    lower = LowerLevel(Measurement(image, None, "zero"), TUNING.weight, tolerance=1e-7)
     upper = Tracking(lower, target, torch.ones_like(target), published.roughness or params["roughness"])
     rows = []
     gradients: list[Tensor] = []

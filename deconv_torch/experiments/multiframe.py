@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..bilevel import ProjectedGradient
 from ..estimators.lower_level import TUNING, LowerLevel
-from ..measure.capture import Capture
+from ..measure.measurement import Measurement
 from ..metrics import psnr
 from ..operators import Domain
 from ..progress import Report
@@ -67,7 +67,9 @@ def run(config: Config, report: Report | None) -> Findings:
                 "true_psf_frame_psnr": _mean_psnr(known, sharp),
             }
             if method == "variance":  # the same, with the paper's TV in place of the default prior
-                lower = LowerLevel(Capture(frames[:, None], None, boundary), TUNING.weight, tolerance=1e-3)
+                lower = LowerLevel(
+                    Measurement(frames[:, None], None, boundary), TUNING.weight, tolerance=1e-3
+                )
                 restored = lower(psfs[:, None], ProjectedGradient.final_smoothing)
                 scores["true_psf_tv_frame_psnr"] = _mean_psnr(restored, sharp)
                 scores["proximity"] = result.history["proximity"][-1]

@@ -15,7 +15,7 @@ from torch import Tensor
 from .. import psf as psfs
 from ..checks import one_of
 from ..errors import DeconvolutionWarning
-from ..estimators.semiblind.measurement import measure
+from ..estimators.semiblind.noisy_psf import measure
 from ..operators import Domain
 from ..problems import Observation, SemiBlindProblem
 from ..progress import Report

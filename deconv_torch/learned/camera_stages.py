@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from ..operators import Gradient
 from ..operators.fourier import irfft, power, rfft
 from ..solvers.base import Solver
-from .evidence import Evidence
+from .model_input import ModelInput
 from .network import STRIDE, Refiner
 
 
@@ -26,7 +26,7 @@ TUNING = Tuning()
 
 
 class _Plan(NamedTuple):
-    evidence: Evidence
+    inputs: ModelInput
     conditions: Tensor
     gain: Tensor
     laplacian: Tensor
@@ -86,7 +86,7 @@ class CameraStages(Solver[_Plan, CameraState]):
         self.describe = nn.Sequential(nn.Linear(6, TUNING.conditions), nn.Tanh())
         self.stages = nn.ModuleList(_Stage(channels, width) for _ in range(stages))
 
-    def prepare(self, problem: Evidence) -> _Plan:
+    def prepare(self, problem: ModelInput) -> _Plan:
         observation, sensor, x = problem.observation, problem.sensor, problem.initial
         ratio = problem.noise / problem.contrast
         gain, laplacian = power(observation.blur.transfer).mean(1, keepdim=True), Gradient().gram(x)
@@ -107,15 +107,15 @@ class CameraStages(Solver[_Plan, CameraState]):
         return _Plan(problem, described, gain, laplacian, observation.domain.edges(x), flags)
 
     def start(self, plan: _Plan) -> CameraState:
-        evidence = plan.evidence
+        inputs = plan.inputs
         # A wide PSF needs longer to find its margin, and a clipped light its brightness. The networks gain
         # from a better start than they know.
-        size = max(evidence.observation.psf.shape[2:])
+        size = max(inputs.observation.psf.shape[2:])
         longer = 0 if self.training else min(2 * size, TUNING.longest_start)
         light = self.starter(
-            evidence.through_sensor(), iterations=max(self.head_start, longer), compile=False
+            inputs.through_sensor(), iterations=max(self.head_start, longer), compile=False
         ).x
-        x = evidence.stored(light)
+        x = inputs.stored(light)
         half = [(n + -n % STRIDE) // 2 for n in x.shape[2:]]
         memory = plan.conditions.new_zeros(len(x), *half, self.width).movedim(3, 1)
         return CameraState(x, torch.ones_like(x[:, :1]), memory, x.new_zeros(len(x), 0, dtype=torch.bool))
@@ -123,12 +123,12 @@ class CameraStages(Solver[_Plan, CameraState]):
     def step(self, plan: _Plan, state: CameraState) -> CameraState:
         stage = self.stages[state.taken.shape[1]]
         assert isinstance(stage, _Stage)
-        evidence, x, unit = plan.evidence, state.x, plan.evidence.unit
+        inputs, x, unit = plan.inputs, state.x, plan.inputs.unit
         settings = stage.settings(plan.conditions).to(x)[..., None, None]
         residual, fits, brightness = _data_steps(plan, state, settings)
 
         shown, stretch = x, unit
-        if (saturation := evidence.sensor.saturation) is not None:
+        if (saturation := inputs.sensor.saturation) is not None:
             excess = (x - saturation).relu()
             stretch = unit + excess / TUNING.knee
             shown = x - excess + TUNING.knee * unit * (stretch / unit).log()
@@ -138,15 +138,15 @@ class CameraStages(Solver[_Plan, CameraState]):
         steps = [fit * (3 / stretch) for fit in fits]
         maps = torch.cat([*slopes, *steps, residual * (2 / unit), plan.flags, brightness], 1)
         maps = maps.clamp(-TUNING.largest_input, TUNING.largest_input).to(plan.conditions)
-        with evidence.precision():
+        with inputs.precision():
             output, memory = stage.network(maps, plan.conditions, state.memory)
         correction, gates, belief = output.to(x).split([x.shape[1], 2, 1], 1)
 
-        x = torch.addcmul(x, stretch * evidence.varies, correction)
+        x = torch.addcmul(x, stretch * inputs.varies, correction)
         for fit, share in zip(fits, (settings[:, 6:8] + gates.tanh()).split(1, 1), strict=True):
             x = torch.addcmul(x, share, fit)
         weights = 1.135 * (2 * belief + 2).sigmoid()  # 1 until trained
-        return CameraState(evidence.domain.tie(x), weights, memory, pad(state.taken, (0, 1)))
+        return CameraState(inputs.domain.tie(x), weights, memory, pad(state.taken, (0, 1)))
 
     def stationary_step(self, plan: _Plan, state: CameraState) -> CameraState:
         raise ValueError('the learned stages have no fixed point to differentiate; use gradient="unrolled"')
@@ -154,14 +154,14 @@ class CameraStages(Solver[_Plan, CameraState]):
 
 def _data_steps(plan: _Plan, state: CameraState, settings: Tensor) -> tuple[Tensor, list[Tensor], Tensor]:
     """The limited residual, d₁ and d₂, and the logarithm of the tone curve's slope at x."""
-    evidence, observation, x = plan.evidence, plan.evidence.observation, state.x
-    residual, slopes = evidence.residual(x)
-    residual = residual * (1 + (residual / (evidence.unit * settings[:, 8:].exp())).square()).rsqrt()
+    inputs, observation, x = plan.inputs, plan.inputs.observation, state.x
+    residual, slopes = inputs.residual(x)
+    residual = residual * (1 + (residual / (inputs.unit * settings[:, 8:].exp())).square()).rsqrt()
     weighted, adjoint = residual * state.weights, observation.blur.transfer.conj()
     pull = rfft(weighted) * adjoint
 
     flat, rough, chroma = settings[:, :6].exp().chunk(3, 1)
-    penalties = (evidence.noise / evidence.contrast) * (flat + rough * plan.laplacian)
+    penalties = (inputs.noise / inputs.contrast) * (flat + rough * plan.laplacian)
     fits = []
     for j, side in enumerate([pull, rfft(weighted * slopes[1]) * adjoint if slopes else pull]):
         penalty = penalties[:, j, None]

@@ -19,7 +19,7 @@ from ..problems import Observation
 from ..problems.sensor import Sensor
 from ..solvers.base import Solvable
 from .camera_stages import CameraStages
-from .evidence import Evidence
+from .model_input import ModelInput
 from .recipe import GradientChoice, SolverChoice
 from .stages import Stages
 
@@ -44,7 +44,7 @@ class Model(nn.Module):
             )
         self.solver, self.iterations, self.gradient = solver.build(), solver.iterations, gradient.build()
 
-    def problem(self, evidence: Evidence) -> Solvable:
+    def problem(self, inputs: ModelInput) -> Solvable:
         """What ``solver`` solves."""
         raise NotImplementedError
 
@@ -82,7 +82,7 @@ class Model(nn.Module):
             sensor = map_tensors(lambda x: fold_channels(x, shape[:2]), sensor)
             image, psf = fold_channels(image, shape[:2]), fold_channels(psf, shape[:2])
             mask = None if mask is None else fold_channels(mask, shape[:2])
-        problem = model.problem(Evidence(Observation(image, psf, mask=mask), sensor))
+        problem = model.problem(ModelInput(Observation(image, psf, mask=mask), sensor))
         found: Tensor = model.solver(problem, iterations=model.iterations, gradient=model.gradient).image
         return found.reshape(shape)
 
@@ -96,8 +96,8 @@ class StagesModel(Model):
         super().__init__(solver, gradient)
         self.solver, self.iterations = Stages(stages, width, self.solver, self.iterations), stages
 
-    def problem(self, evidence: Evidence) -> Solvable:
-        return evidence
+    def problem(self, inputs: ModelInput) -> Solvable:
+        return inputs
 
 
 class CameraModel(Model):
@@ -126,8 +126,8 @@ class CameraModel(Model):
             raise ValueError(f"this model restores images of 3 channels; the image has {count}")
         return self
 
-    def problem(self, evidence: Evidence) -> Solvable:
-        return evidence
+    def problem(self, inputs: ModelInput) -> Solvable:
+        return inputs
 
 
 class TVModel(Model):
@@ -141,8 +141,8 @@ class TVModel(Model):
             raise ValueError(f"need model.weight > 0 and model.smoothing ≥ 0; got {weight} and {smoothing}")
         self.weight, self.smoothing = psfs.Positive(float(weight)), smoothing
 
-    def problem(self, evidence: Evidence) -> Solvable:
-        return evidence.total_variation(self.weight().to(evidence.initial), self.smoothing)
+    def problem(self, inputs: ModelInput) -> Solvable:
+        return inputs.total_variation(self.weight().to(inputs.initial), self.smoothing)
 
 
 class PSFModel(TVModel):
@@ -184,14 +184,12 @@ class WeightMapModel(TVModel):
         middle = nn.Conv2d(width, width, 3, padding=2, dilation=2)
         self.network = nn.Sequential(nn.Conv2d(2, width, 5, padding=2), nn.ReLU(), middle, nn.ReLU(), last)
 
-    def problem(self, evidence: Evidence) -> Solvable:
-        image = evidence.observation.image
-        slopes = [
-            image.diff(dim=axis, append=image.narrow(axis, -1, 1)) / evidence.contrast for axis in (2, 3)
-        ]
+    def problem(self, inputs: ModelInput) -> Solvable:
+        image = inputs.observation.image
+        slopes = [image.diff(dim=axis, append=image.narrow(axis, -1, 1)) / inputs.contrast for axis in (2, 3)]
         maps = torch.stack(slopes, 2).flatten(0, 1).to(self.weight.log_value.dtype)
         factor = self.weight() * (3 * self.network(maps).float().tanh()).exp()
-        return evidence.total_variation(factor.to(image).view_as(image), self.smoothing)
+        return inputs.total_variation(factor.to(image).view_as(image), self.smoothing)
 
 
 class FilterBankModel(Model):
@@ -203,10 +201,8 @@ class FilterBankModel(Model):
         super().__init__(solver, gradient)
         self.bank = FilterBankDeconvolution(float(weight), filters=filters, size=size)
 
-    def problem(self, evidence: Evidence) -> Solvable:
-        return self.bank.problem(
-            evidence.observation, self.bank.weight.to(evidence.initial) * evidence.weight
-        )
+    def problem(self, inputs: ModelInput) -> Solvable:
+        return self.bank.problem(inputs.observation, self.bank.weight.to(inputs.initial) * inputs.weight)
 
 
 KINDS: dict[str, type[Model]] = {

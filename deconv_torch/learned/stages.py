@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from ..operators import Gradient
 from ..operators.fourier import irfft, power, rfft
 from ..solvers.base import Solver
-from .evidence import Evidence
+from .model_input import ModelInput
 from .network import STRIDE, Refiner
 
 _CONDITIONS = 16
@@ -17,7 +17,7 @@ _LONGEST_START = 50
 
 
 class _Plan(NamedTuple):
-    evidence: Evidence
+    inputs: ModelInput
     unit: Tensor
     """Of the networks' inputs and outputs: the geometric mean of noise and contrast."""
     conditions: Tensor
@@ -68,7 +68,7 @@ class Stages(Solver[_Plan, StagesState]):
         self.describe = nn.Sequential(nn.Linear(3, _CONDITIONS), nn.Tanh())
         self.stages = nn.ModuleList(_Stage(width) for _ in range(stages))
 
-    def prepare(self, problem: Evidence) -> _Plan:
+    def prepare(self, problem: ModelInput) -> _Plan:
         observation, x = problem.observation, problem.initial
         ratio, gain, laplacian = (
             problem.noise / problem.contrast,
@@ -90,9 +90,9 @@ class Stages(Solver[_Plan, StagesState]):
         )
 
     def start(self, plan: _Plan) -> StagesState:
-        problem = plan.evidence.total_variation()
+        problem = plan.inputs.total_variation()
         # A wide PSF needs longer to find its margin. The networks gain from a better start than they know.
-        longer = 0 if self.training else min(2 * max(plan.evidence.observation.psf.shape[2:]), _LONGEST_START)
+        longer = 0 if self.training else min(2 * max(plan.inputs.observation.psf.shape[2:]), _LONGEST_START)
         x = self.starter(problem, iterations=max(self.head_start, longer), compile=False).x
         half = [(n + -n % STRIDE) // 2 for n in x.shape[2:]]
         memory = plan.conditions.new_zeros(len(x), *half, self.width).movedim(3, 1)
@@ -101,11 +101,11 @@ class Stages(Solver[_Plan, StagesState]):
     def step(self, plan: _Plan, state: StagesState) -> StagesState:
         stage = self.stages[state.taken.shape[1]]
         assert isinstance(stage, _Stage)
-        evidence, x = plan.evidence, state.x
-        observation, (height, width) = evidence.observation, x.shape[2:]
+        inputs, x = plan.inputs, state.x
+        observation, (height, width) = inputs.observation, x.shape[2:]
 
         flat, rough, shares = stage.settings(plan.conditions).to(x)[..., None, None].chunk(3, 1)
-        penalty = (evidence.noise / evidence.contrast) * (flat.exp() + rough.exp() * plan.laplacian)
+        penalty = (inputs.noise / inputs.contrast) * (flat.exp() + rough.exp() * plan.laplacian)
         pull = rfft(observation.data.gradient(observation.blur(x))[0]) * observation.blur.transfer.conj()
         fits = irfft(pull * (-1 / (plan.gain + penalty)), (height, width))
 
@@ -115,11 +115,11 @@ class Stages(Solver[_Plan, StagesState]):
         maps = torch.cat(
             [*(slope / plan.unit for slope in slopes), fits * (3 / plan.unit), plan.unobserved], 1
         )
-        with evidence.precision():
+        with inputs.precision():
             correction, memory = stage.network(maps.to(plan.conditions), plan.conditions, state.memory)
-        correction = plan.unit * evidence.varies * correction
+        correction = plan.unit * inputs.varies * correction
         x = x + (shares * fits).sum(1, keepdim=True) + correction
-        return StagesState(evidence.domain.tie(x), memory, pad(state.taken, (0, 1)))
+        return StagesState(inputs.domain.tie(x), memory, pad(state.taken, (0, 1)))
 
     def stationary_step(self, plan: _Plan, state: StagesState) -> StagesState:
         raise ValueError('the learned stages have no fixed point to differentiate; use gradient="unrolled"')

@@ -19,7 +19,7 @@ from ..learned.sensor_network import Cells
 from ..operators.base import average, peak
 from ..operators.fourier import fast_length, frequencies, irfft, power, rfft, spectral_mean, taper, transfer
 from ..problems.sensor import HIGH_BAND, MIDDLE_BAND, SRGB, ToneCurve
-from .capture import Capture
+from .measurement import Measurement
 
 
 class Tuning(NamedTuple):
@@ -36,7 +36,7 @@ class Tuning(NamedTuple):
 TUNING = Tuning()
 
 
-def measure_cells(capture: Capture, psf: Tensor, white: Tensor, clipped: Tensor) -> Cells:
+def measure_cells(capture: Measurement, psf: Tensor, white: Tensor, clipped: Tensor) -> Cells:
     """What ``SensorNetwork`` reads of images ``(B, 1 or 3, H, W)`` with values near 1.
 
     Args:

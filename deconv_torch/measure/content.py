@@ -5,11 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..learned.evidence import Evidence
+from ..learned.model_input import ModelInput
 from ..operators.base import average
 from ..problems.sensor import Sensor
 from ..solvers import ADMM
-from .capture import Capture, magnitude
+from .measurement import Measurement, magnitude
 
 
 class Tuning(NamedTuple):
@@ -27,7 +27,7 @@ TUNING = Tuning()
 
 
 @torch.no_grad()
-def are_photographs(capture: Capture, psf: Tensor, noise: Tensor) -> Tensor:
+def are_photographs(capture: Measurement, psf: Tensor, noise: Tensor) -> Tensor:
     """For each of the grey images ``(B, 1, H, W)``, whether the shipped model should beat TV, ``(B, 1)``.
 
     TV wins on stars and flat shapes. A rough TV restoration tells them from photographs: over two thirds
@@ -36,8 +36,8 @@ def are_photographs(capture: Capture, psf: Tensor, noise: Tensor) -> Tensor:
     capture, noise = capture.divided(), noise / magnitude(capture.image)
     if min(capture.image.shape[2:]) < TUNING.least_side:
         return psf.new_zeros(capture.image.shape[:2], dtype=torch.bool)
-    evidence = Evidence(capture.observation(psf), Sensor(noise_level=noise))
-    x = ADMM()(evidence.total_variation(), iterations=TUNING.iterations, compile=False).image
+    inputs = ModelInput(capture.observation(psf), Sensor(noise_level=noise))
+    x = ADMM()(inputs.total_variation(), iterations=TUNING.iterations, compile=False).image
 
     x = x - average(x)
     tones = (x / average(x.square()).sqrt()).nan_to_num().clamp(-3, 3).flatten(2)

@@ -11,7 +11,7 @@ from ..operators.base import average
 from ..operators.fourier import fast_length, multiply, power, rfft, spectral_mean, taper, transfer
 from ..problems.sensor import Sensor
 from ..psf.geometry import margin
-from .capture import Capture, magnitude
+from .measurement import Measurement, magnitude
 
 
 class Tuning(NamedTuple):
@@ -30,7 +30,7 @@ TUNING = Tuning()
 
 
 @torch.no_grad()
-def are_points(capture: Capture, psf: Tensor, sensor: Sensor) -> Tensor:
+def are_points(capture: Measurement, psf: Tensor, sensor: Sensor) -> Tensor:
     """``(B, C)``: whether bright points, such as stars or beads, make up most of the detail.
 
     The spectrum of points is that of the PSF, and that of edges falls faster. So the mean squared
@@ -51,7 +51,7 @@ def are_points(capture: Capture, psf: Tensor, sensor: Sensor) -> Tensor:
 
 
 @torch.no_grad()
-def background(capture: Capture, psf: Tensor, *, local: bool = False) -> Tensor:
+def background(capture: Measurement, psf: Tensor, *, local: bool = False) -> Tensor:
     """``(B, C, 1, ...)``: a level just below the sky, or below the darkest part of a stack less its haze.
 
     It lies a little under one standard deviation of the noise below a plain sky. The ``local`` one of

@@ -15,11 +15,11 @@ from torch.nn.functional import avg_pool2d, pad
 
 from ..backend.batch import fold_channels
 from ..backend.trees import map_tensors
-from ..learned.evidence import Evidence
+from ..learned.model_input import ModelInput
 from ..operators.base import average
 from ..problems.sensor import Sensor
 from ..solvers import ADMM
-from .capture import Capture, magnitude
+from .measurement import Measurement, magnitude
 
 
 class Tuning(NamedTuple):
@@ -40,7 +40,7 @@ TUNING = Tuning()
 _AROUND = sorted(((i, j) for i in range(-2, 3) for j in range(-2, 3)), key=lambda at: max(map(abs, at)))
 
 
-def without_outliers(capture: Capture, psf: Tensor, sensor: Sensor) -> tuple[Capture, Tensor]:
+def without_outliers(capture: Measurement, psf: Tensor, sensor: Sensor) -> tuple[Measurement, Tensor]:
     """``capture`` with its outliers replaced, and their share ``(B, C, 1, ...)``.
 
     2-D images get the second search if ``sensor`` says that they have many ``outliers``.
@@ -63,7 +63,7 @@ def has_many(sensor: Sensor) -> bool:
     return sensor.outliers is not None and bool((sensor.outliers > TUNING.many).any())
 
 
-def _predicted(capture: Capture, psf: Tensor, sensor: Sensor) -> Tensor:
+def _predicted(capture: Measurement, psf: Tensor, sensor: Sensor) -> Tensor:
     """What the sensor would record of a rough restoration under the robust data term."""
     counts, folded = capture.image.shape[:2], capture.folded()
     unit = magnitude(folded.image)
@@ -71,12 +71,12 @@ def _predicted(capture: Capture, psf: Tensor, sensor: Sensor) -> Tensor:
     noise, top = sensor.parts["noise_level"], sensor.parts["saturation"]
     model = {"noise_level": noise.clamp_min(1e-4) / 2, "saturation": top}
     observation = folded.divided(unit).observation(fold_channels(psf, counts), noise="robust", sensor=model)
-    problem = Evidence(observation, Sensor(noise_level=noise)).total_variation()
+    problem = ModelInput(observation, Sensor(noise_level=noise)).total_variation()
     x = ADMM()(problem, iterations=TUNING.iterations, compile=False).x
     return (unit * observation.domain.crop(observation.blur(x)[0]).minimum(top)).view_as(capture.image)
 
 
-def _without_spikes(capture: Capture, psf: Tensor, sensor: Sensor) -> tuple[Capture, Tensor]:
+def _without_spikes(capture: Measurement, psf: Tensor, sensor: Sensor) -> tuple[Measurement, Tensor]:
     """``capture`` with the median of its neighbours for each pixel that is too sharp, and their share.
 
     Each plane of a volume is searched on its own, since a hot pixel is hot in all of them.

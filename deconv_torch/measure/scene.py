@@ -12,7 +12,7 @@ from torch import Tensor
 from ..operators import Gradient
 from ..operators.base import average, spatial_axes, total
 from ..operators.fourier import fast_length, irfft, power, spectral_mean, transfer
-from .capture import Capture
+from .measurement import Measurement
 from .noise import noise_level
 
 
@@ -106,7 +106,7 @@ def is_signed(image: Tensor, noise: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def is_dark(capture: Capture) -> Tensor:
+def is_dark(capture: Measurement) -> Tensor:
     """``(B,)``: whether an image shows an object on black, where x ≥ 0 says much."""
     image = capture.divided().image
     noise = noise_level(image, capture.mask)

@@ -16,7 +16,7 @@ from ..learned.sensor_network import Reading
 from ..operators.base import spatial_axes
 from ..problems.sensor import SRGB, Sensor
 from .bands import measure_cells
-from .capture import Capture, joined, magnitude
+from .measurement import Measurement, joined, magnitude
 from .noise import noise_level, photon_transfer
 from .outliers import has_many, without_outliers
 from .trials import declipped, is_better_linear
@@ -39,8 +39,8 @@ TUNING = Tuning()
 
 @torch.no_grad()
 def measure_pixels(
-    capture: Capture, psf: Tensor, stated: Sensor, *, repair: bool
-) -> tuple[Capture, Sensor, Sensor | None]:
+    capture: Measurement, psf: Tensor, stated: Sensor, *, repair: bool
+) -> tuple[Measurement, Sensor, Sensor | None]:
     """What single pixels say of each channel's sensor: its white noise, gain, outliers and clipping.
 
     Returns:
@@ -73,7 +73,7 @@ def measure_pixels(
 
 @torch.no_grad()
 def measure_spectrum(
-    capture: Capture, psf: Tensor, sensor: Sensor, stated: Sensor, *, colour: bool
+    capture: Measurement, psf: Tensor, sensor: Sensor, stated: Sensor, *, colour: bool
 ) -> tuple[Sensor, Tensor]:
     """Add the noise's spectrum and the tone curve of 2-D images to what ``measure_pixels`` found.
 
@@ -108,7 +108,7 @@ def measure_spectrum(
     return replace(sensor, **found | stated.parts), wrong
 
 
-def _read(capture: Capture, psf: Tensor, sensor: Sensor) -> Reading:
+def _read(capture: Measurement, psf: Tensor, sensor: Sensor) -> Reading:
     """The network's reading. Where too little is valid it says white noise, no tone curve and a right PSF."""
     image, (height, width) = capture.image, capture.image.shape[2:]
     zero, nothing = image.new_zeros(len(image)), image.new_full((len(image),), -math.inf)
@@ -126,7 +126,7 @@ def _read(capture: Capture, psf: Tensor, sensor: Sensor) -> Reading:
         filled = clipped.to(image.dtype).mean((1, 2, 3), keepdim=True) > TUNING.much_clipped
         for n, (item, fill) in enumerate(zip(parts, filled.flatten().tolist(), strict=True)):
             images.append((declipped(item, own(psf, n), own(top, n)) if fill else item).image)
-        capture = Capture(torch.cat(images), joined(parts).mask)
+        capture = Measurement(torch.cat(images), joined(parts).mask)
         clipped = (clipped & ~filled) | (capture.image <= sensor.parts["floor"])
         cells = measure_cells(capture, psf, sensor.parts["white"], clipped)
         level, high, chroma, *odds = shipped_sensor_network(image.device)(cells)

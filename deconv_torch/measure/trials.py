@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..learned.evidence import Evidence
+from ..learned.model_input import ModelInput
 from ..problems.sensor import SRGB, Sensor
 from ..solvers import ADMM
-from .capture import Capture
+from .measurement import Measurement
 from .noise import noise_level
 
 
@@ -26,34 +26,34 @@ class Tuning(NamedTuple):
 TUNING = Tuning()
 
 
-def declipped(capture: Capture, psf: Tensor, saturation: Tensor) -> Capture:
+def declipped(capture: Measurement, psf: Tensor, saturation: Tensor) -> Measurement:
     """``capture``, with values near 1, as it might be had it not clipped.
 
     Clipping fills the PSF's zeros, as noise and a tone curve do.
     """
     noise = noise_level(capture.image, capture.mask, lag=2)
-    evidence = Evidence(capture.observation(psf), Sensor(noise_level=noise, saturation=saturation))
-    predicted = evidence.domain.crop(evidence.observation.blur(_light(evidence))[0])
+    inputs = ModelInput(capture.observation(psf), Sensor(noise_level=noise, saturation=saturation))
+    predicted = inputs.domain.crop(inputs.observation.blur(_light(inputs))[0])
     return replace(
         capture, image=capture.image.where(capture.image < saturation, predicted.maximum(saturation))
     )
 
 
-def is_better_linear(capture: Capture, psf: Tensor, sensor: Sensor) -> bool:
+def is_better_linear(capture: Measurement, psf: Tensor, sensor: Sensor) -> bool:
     """Whether a restoration of values near 1 fits far better and is smoother without the sRGB curve."""
     capture, scores = capture.richest(TUNING.side), []
     for gamma in 1.0, SRGB:
-        evidence = Evidence(
+        inputs = ModelInput(
             capture.observation(psf), replace(sensor, gamma=psf.new_full((1, 1, 1, 1), gamma))
         )
-        x, crop = evidence.stored(_light(evidence)), evidence.domain.crop
+        x, crop = inputs.stored(_light(inputs)), inputs.domain.crop
         z = crop(x).relu().minimum(sensor.parts["white"])
         slope = (z.diff(dim=2)[..., 1:].square() + z.diff(dim=3)[:, :, 1:].square()).mean(1).sqrt()
-        scores.append(torch.stack([crop(evidence.residual(x)[0]).square().mean(), slope.mean()]))
+        scores.append(torch.stack([crop(inputs.residual(x)[0]).square().mean(), slope.mean()]))
     residual, variation = scores[0] / scores[1]
     return bool((residual < TUNING.closer) & (variation < 1))
 
 
-def _light(evidence: Evidence) -> Tensor:
-    x: Tensor = ADMM()(evidence.through_sensor(), iterations=TUNING.iterations, compile=False).x
+def _light(inputs: ModelInput) -> Tensor:
+    x: Tensor = ADMM()(inputs.through_sensor(), iterations=TUNING.iterations, compile=False).x
     return x

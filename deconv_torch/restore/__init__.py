@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..backend.trees import map_tensors
 from ..errors import warn
-from ..measure.capture import Capture
+from ..measure.measurement import Measurement
 from ..progress import Report
 from .options import Options
 from .run import Restored
@@ -15,7 +15,7 @@ __all__ = ["Options", "Restored", "restore"]
 
 
 def restore(
-    capture: Capture,
+    capture: Measurement,
     psf: Tensor,
     options: Options,
     report: Report | None = None,
@@ -24,7 +24,7 @@ def restore(
     device: torch.device | None = None,
 ) -> Restored:
     """Restore ``capture`` on ``device``. ``psf`` is ``(B or 1, C or 1, *size)``, or a ``grid`` of PSFs."""
-    capture = Capture(capture.image, capture.mask, options.boundary or capture.boundary)
+    capture = Measurement(capture.image, capture.mask, options.boundary or capture.boundary)
     device = device or capture.image.device
     psf, options = psf.to(device), map_tensors(lambda x: x.to(device), options)
     size, shape = reach(psf, options, capture.boundary), capture.image.shape

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, max_pool2d
 
 from ..errors import warn
-from ..learned.evidence import Evidence
+from ..learned.model_input import ModelInput
 
 
 class Tuning(NamedTuple):
@@ -29,19 +29,19 @@ TUNING = Tuning()
 
 
 @torch.no_grad()
-def marks(evidence: Evidence, x: Tensor, misfit: Tensor) -> Tensor:
+def marks(inputs: ModelInput, x: Tensor, misfit: Tensor) -> Tensor:
     """``(B, 7)`` for a solution ``x`` on the grid, and the log odds ``(B, 1, 1, 1)`` of a wrong PSF.
 
     They are those odds; the residual over the noise, in pixels and in blocks; the result's total variation
     over the input's, at two scales; its change over the contrast; and how much of that change overshoots.
     """
-    crop, sensor = evidence.domain.crop, evidence.sensor
-    valid, y = crop(evidence.valid).amin(1, keepdim=True), evidence.observation.image
-    residual = crop(evidence.residual(x)[0]) / evidence.noise
+    crop, sensor = inputs.domain.crop, inputs.sensor
+    valid, y = crop(inputs.valid).amin(1, keepdim=True), inputs.observation.image
+    residual = crop(inputs.residual(x)[0]) / inputs.noise
     z = crop(x) if sensor.saturation is None else crop(x).minimum(sensor.saturation)
     misfits = [_mean(avg_pool2d(residual, side).square(), valid, side).sqrt() * side for side in (1, 4)]
     first = torch.stack([misfit.flatten().clamp(-6, 6), *(x.clamp(0.1, 10).log() for x in misfits)], 1)
-    return torch.cat([first, ripples(y / evidence.contrast, z / evidence.contrast, valid)], 1)
+    return torch.cat([first, ripples(y / inputs.contrast, z / inputs.contrast, valid)], 1)
 
 
 def ripples(image: Tensor, restored: Tensor, valid: Tensor) -> Tensor:
@@ -67,11 +67,11 @@ def _mean(values: Tensor, valid: Tensor, side: int = 1) -> Tensor:
     return (weights * values).mean((1, 2, 3)) / weights.mean((1, 2, 3)) + 1e-3
 
 
-def chance_of_harm(evidence: Evidence, x: Tensor, misfit: Tensor) -> Tensor:
+def chance_of_harm(inputs: ModelInput, x: Tensor, misfit: Tensor) -> Tensor:
     """``(B, 1, 1, 1)``, for the arguments of ``marks``."""
-    if min(evidence.observation.image.shape[2:]) < TUNING.least_side:
+    if min(inputs.observation.image.shape[2:]) < TUNING.least_side:
         return torch.zeros_like(misfit)
-    odds = (marks(evidence, x, misfit) * x.new_tensor(TUNING.weights)).sum(1) + TUNING.bias
+    odds = (marks(inputs, x, misfit) * x.new_tensor(TUNING.weights)).sum(1) + TUNING.bias
     return odds.sigmoid().view_as(misfit)
 
 

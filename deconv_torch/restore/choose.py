@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from ..backend.batch import alike, compact, fold_channels
-from ..measure.capture import Capture
 from ..measure.content import are_photographs, is_colour_photograph
 from ..measure.counts import are_points
+from ..measure.measurement import Measurement
 from ..measure.sensor import measure_pixels, measure_spectrum, white_level
 from ..problems.sensor import Sensor
 from .derive import Case, derive, is_open
@@ -23,7 +23,7 @@ _FEWEST_VALID = 0.2
 
 
 @torch.no_grad()
-def choose(capture: Capture, psf: Tensor, options: Options) -> list[Settings]:
+def choose(capture: Measurement, psf: Tensor, options: Options) -> list[Settings]:
     """The settings for each group of images and channels. Each gets those that it would get alone."""
     method, sensor, outliers = options.named, options.stated, None
     if method is None and options.noise == "poisson":
@@ -132,7 +132,7 @@ def _from_a_camera(sensor: Sensor, image: Tensor) -> Tensor:
     return _encoded(sensor, image) | (white_level(image)[1].flatten(1) & coloured)
 
 
-def _suit_the_model(capture: Capture, psf: Tensor, sensor: Sensor, colour: bool) -> Tensor:
+def _suit_the_model(capture: Measurement, psf: Tensor, sensor: Sensor, colour: bool) -> Tensor:
     """``(B, C)``: where ``auto`` takes the shipped model. The channels of a colour photograph go together."""
     counts, noise = capture.image.shape[:2], sensor.noise_level
     assert noise is not None

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ..errors import warn
-from ..measure.capture import Capture, magnitude
 from ..measure.counts import background
+from ..measure.measurement import Measurement, magnitude
 from ..operators.base import average
 from ..problems import Observation, Problem
 from ..problems.sensor import Sensor
@@ -33,7 +33,7 @@ class Tuning(NamedTuple):
 TUNING = Tuning()
 
 
-def counting_sensor(capture: Capture, psf: Tensor, sensor: Sensor, options: Options) -> dict[str, Tensor]:
+def counting_sensor(capture: Measurement, psf: Tensor, sensor: Sensor, options: Options) -> dict[str, Tensor]:
     """The noise model with the background as its ``offset``, and the noise there as its ``read_noise``."""
     gain, offset, read = (sensor.parts[name] for name in ("gain", "offset", "read_noise"))
     if options.background is not None:
@@ -51,7 +51,7 @@ def counting_sensor(capture: Capture, psf: Tensor, sensor: Sensor, options: Opti
     return {"gain": gain, "read_noise": noise} | ({"offset": level} if options.background is None else {})
 
 
-def floor(capture: Capture, psf: Tensor, sensor: Sensor) -> Tensor | float:
+def floor(capture: Measurement, psf: Tensor, sensor: Sensor) -> Tensor | float:
     """The bound of the solve: the background, or more where the sky of a 2-D image is brighter."""
     if (level := sensor.offset) is None:
         return 0.0

@@ -10,8 +10,8 @@ from torch import Tensor
 from ..backend.batch import part
 from ..backend.trees import map_tensors
 from ..checks import given
-from ..measure.capture import Capture, magnitude
 from ..measure.counts import are_points
+from ..measure.measurement import Measurement, magnitude
 from ..measure.noise import noise_level
 from ..measure.scene import Scene, describe
 from ..operators.base import average
@@ -42,7 +42,7 @@ TUNING = Tuning()
 class Case:
     """What the choice rests on. ``outliers`` is as in ``Settings``."""
 
-    capture: Capture
+    capture: Measurement
     psf: Tensor
     options: Options
     sensor: Sensor

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..backend.trees import map_tensors
-from ..measure.capture import Capture, magnitude
+from ..measure.measurement import Measurement, magnitude
 from ..measure.noise import noise_level
 from ..measure.scene import describe
 from ..operators import Domain, Gradient
@@ -22,7 +22,7 @@ from . import Options, Restored, restore
 
 
 def restore_frames(
-    capture: Capture, psfs: Tensor, options: Options, chunk_size: int, report: Report | None
+    capture: Measurement, psfs: Tensor, options: Options, chunk_size: int, report: Report | None
 ) -> Tensor:
     """Restore each of the frames ``(F, C, H, W)`` on its own, ``chunk_size`` at a time."""
     parts = []
@@ -33,7 +33,7 @@ def restore_frames(
     return torch.cat(parts)
 
 
-def fuse(capture: Capture, psfs: Tensor, options: Options, chunk_size: int) -> Restored:
+def fuse(capture: Measurement, psfs: Tensor, options: Options, chunk_size: int) -> Restored:
     """Restore one scene from all frames. A weight or a noise level in ``options`` is that of one frame."""
     unit, count = magnitude(capture.image).max(), len(psfs)
     image, psf = coadd(capture.divided(unit), psfs, chunk_size)
@@ -42,11 +42,13 @@ def fuse(capture: Capture, psfs: Tensor, options: Options, chunk_size: int) -> R
         x if x is None else x / n for x, n in ((options.weight, count), (options.noise_level, count**0.5))
     )
     return restore(
-        Capture(unit * image, None, capture.boundary), psf, replace(options, weight=weight, noise_level=noise)
+        Measurement(unit * image, None, capture.boundary),
+        psf,
+        replace(options, weight=weight, noise_level=noise),
     )
 
 
-def coadd(capture: Capture, psfs: Tensor, chunk_size: int) -> tuple[Tensor, Tensor]:
+def coadd(capture: Measurement, psfs: Tensor, chunk_size: int) -> tuple[Tensor, Tensor]:
     """Return Σ conj(Hᵢ) Zᵢ / (F H) as ``(1, C, H, W)``, and the PSF of H = √(mean |Hᵢ|²).
 
     Restoring that image is the same least-squares problem as restoring all frames jointly, and its noise is

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from ..backend.batch import fold_channels, part
 from ..backend.trees import map_tensors
-from ..learned.evidence import Evidence
 from ..learned.files import on_device, shipped_model
-from ..measure.capture import Capture, magnitude
+from ..learned.model_input import ModelInput
+from ..measure.measurement import Measurement, magnitude
 from ..measure.outliers import without_outliers
 from ..operators.base import average
 from ..problems import Observation, Problem, Status
@@ -37,7 +37,9 @@ class Restored(NamedTuple):
     history: dict[str, list[float]]
 
 
-def run(capture: Capture, psf: Tensor, groups: Sequence[Settings], report: Report | None = None) -> Restored:
+def run(
+    capture: Measurement, psf: Tensor, groups: Sequence[Settings], report: Report | None = None
+) -> Restored:
     """Restore each group of images and channels by its settings."""
     parts = (
         (s.where, _solve(capture[s.where], part(psf, *s.where), s, r)) for s, r in shared(groups, report)
@@ -98,7 +100,7 @@ def _on_host(values: dict[str, Any]) -> dict[str, np.ndarray]:
     }
 
 
-def _solve(capture: Capture, psf: Tensor, settings: Settings, report: Report | None) -> Restored:
+def _solve(capture: Measurement, psf: Tensor, settings: Settings, report: Report | None) -> Restored:
     """Solve one image a batch item, in units of its own, about its mean where that changes nothing."""
     if settings.outliers is not None:
         capture = without_outliers(capture, psf, settings.outliers)[0]
@@ -143,7 +145,7 @@ def _solve(capture: Capture, psf: Tensor, settings: Settings, report: Report | N
     if learned and (sensor.floor is not None or sensor.saturation is not None):
         x = x.clamp(sensor.floor, sensor.saturation)  # the networks learned no values beyond them
     harm = settings.harm
-    if settings.misfit is not None and isinstance(problem, Evidence):
+    if settings.misfit is not None and isinstance(problem, ModelInput):
         harm = chance_of_harm(problem, solution.x, settings.misfit.mean(1, keepdim=True))
         harm = harm[::3].repeat_interleave(3, 0) if settings.luma_chroma else harm  # the luma decides
         warn_of(harm.view(len(image), -1))
@@ -172,7 +174,7 @@ def _method(
     if settings.method == "learned":
         model = shipped_model(device) if settings.model is None else on_device(settings.model, device)
         model = model.for_channels(observation.image.shape[1])
-        return model.solver, model.problem(Evidence(observation, sensor)), model.iterations, None
+        return model.solver, model.problem(ModelInput(observation, sensor)), model.iterations, None
     if weight is None:
         lucy = RichardsonLucy(accelerate=settings.accelerate)
         lucy.boost = lucy.boost if settings.boost else 1.0

@@ -15,7 +15,7 @@ from ..backend import memory
 from ..backend.batch import part
 from ..backend.fusion import decide
 from ..backend.trees import map_tensors
-from ..measure.capture import Capture
+from ..measure.measurement import Measurement
 from ..operators.base import spatial_axes, total
 from ..operators.fourier import fast_length
 from ..problems import Status
@@ -94,7 +94,7 @@ def smaller_core(
     return even(shape, side)
 
 
-def in_one_piece(capture: Capture, psf: Tensor, options: Options, report: Report | None) -> Restored:
+def in_one_piece(capture: Measurement, psf: Tensor, options: Options, report: Report | None) -> Restored:
     """Restore images together, on the device of ``psf``."""
     capture = map_tensors(lambda x: x.to(psf.device), capture)
     # Unlike a sample for tiles, the choice saw every pixel. If it found no outlier, none is sought again.
@@ -106,7 +106,12 @@ def in_one_piece(capture: Capture, psf: Tensor, options: Options, report: Report
 
 
 def in_tiles(
-    capture: Capture, psf: Tensor, grid: bool, options: Options, core: tuple[int, ...], report: Report | None
+    capture: Measurement,
+    psf: Tensor,
+    grid: bool,
+    options: Options,
+    core: tuple[int, ...],
+    report: Report | None,
 ) -> Restored:
     """Restore images that lie in memory, one image and one tile at a time, on the device of ``psf``."""
     image, shape = capture.image, capture.image.shape[2:]
@@ -115,7 +120,7 @@ def in_tiles(
     )
     tiles = cut(shape, core, reach(psf, options, capture.boundary), capture.boundary == "circular")
 
-    def read(item: Capture, window: Window) -> Tensor:
+    def read(item: Measurement, window: Window) -> Tensor:
         item = item[:, :, *window]
         return item.image if item.mask is None else item.image.where(item.mask, torch.nan)
 
@@ -225,7 +230,7 @@ class TileSolver:
         ]
 
 
-def _checked(mosaic: Capture, psf: Tensor, settings: Settings) -> Settings:
+def _checked(mosaic: Measurement, psf: Tensor, settings: Settings) -> Settings:
     """``settings`` with the check of the answer made once, on a sample, so that all tiles follow it."""
     if settings.misfit is None:
         return settings
@@ -236,9 +241,9 @@ def _checked(mosaic: Capture, psf: Tensor, settings: Settings) -> Settings:
     return replace(settings, misfit=None, harm=harm, chosen=settings.chosen | {"chance_of_harm": harm})
 
 
-def _capture(pixels: Tensor, boundary: str) -> Capture:
+def _capture(pixels: Tensor, boundary: str) -> Measurement:
     """The pixels with zero for NaN, and the mask. A channel with no valid pixel counts as black."""
     mask = pixels.isfinite()
     if mask.all():
-        return Capture(pixels, None, boundary)
-    return Capture(pixels.where(mask, 0), mask | ~mask.any(spatial_axes(mask), keepdim=True), boundary)
+        return Measurement(pixels, None, boundary)
+    return Measurement(pixels.where(mask, 0), mask | ~mask.any(spatial_axes(mask), keepdim=True), boundary)

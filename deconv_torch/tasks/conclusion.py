@@ -18,7 +18,7 @@ from ..checks import given
 from ..errors import warn
 from ..estimators import PSFEstimate
 from ..estimators.confidence import judge
-from ..measure.capture import Capture
+from ..measure.measurement import Measurement
 from ..operators import Domain
 from ..problems import Status
 from ..progress import Progress, Report, reporting, shared
@@ -50,7 +50,7 @@ def warn_of_fixed_psf(estimates: Sequence[PSFEstimate], instead: str, *inputs: T
 
 def conclude(
     layout: Layout,
-    capture: Capture,
+    capture: Measurement,
     estimates: Sequence[PSFEstimate],
     options: Options | None,
     report: Report | None,
@@ -112,7 +112,7 @@ def _applied(estimate: PSFEstimate) -> Tensor:
 
 
 def _restore(
-    capture: Capture, estimates: Sequence[PSFEstimate], options: Options, report: Report | None
+    capture: Measurement, estimates: Sequence[PSFEstimate], options: Options, report: Report | None
 ) -> list[Restored]:
     """A result for each of ``estimates``, which are of one ``_kind``."""
     first, image = estimates[0], capture.image
@@ -143,7 +143,7 @@ def confidence_of(params: dict[str, Any]) -> dict[str, float]:
     return {"confidence": 1 - max(chances)} if chances else {}
 
 
-def guarded(capture: Capture, found: Restored, estimate: PSFEstimate) -> tuple[Restored, tuple[str, ...]]:
+def guarded(capture: Measurement, found: Restored, estimate: PSFEstimate) -> tuple[Restored, tuple[str, ...]]:
     """``found`` with as much of its change as can be trusted, and the warnings that go with it."""
     verdict = judge(capture, found.image, estimate.marks)
     found = found._replace(params=found.params | {"confidence": verdict.confidence})

@@ -10,7 +10,7 @@ from torch import Tensor
 from .. import psf as psfs
 from ..backend.layout import Array, Device, Layout, as_tensor, psf_axes
 from ..checks import given, one_of
-from ..measure.capture import Capture
+from ..measure.measurement import Measurement
 from ..operators.domain import BOUNDARIES
 from ..problems.sensor import Sensor, check_sensor
 from ..restore.options import METHODS, Options
@@ -23,7 +23,7 @@ _OWN = ("psf_error", "checked")  # options that tasks set
 
 def read_image(
     image: Array, ndim: int, mask: Array | None, boundary: str, channel_axis: int | None, device: Device
-) -> tuple[Layout, Capture]:
+) -> tuple[Layout, Measurement]:
     """Arrange an image, zero where masked, and refuse values that are not finite."""
     layout, x = Layout.of(image, ndim, channel_axis=channel_axis, device=device)
     valid = None
@@ -38,7 +38,9 @@ def read_image(
         raise ValueError(
             f"the image has {count} NaN or infinite pixel(s); leave them out with mask=isfinite(image)"
         )
-    return layout, Capture(x.detach() if layout.numpy else x, valid, one_of("boundary", boundary, BOUNDARIES))
+    return layout, Measurement(
+        x.detach() if layout.numpy else x, valid, one_of("boundary", boundary, BOUNDARIES)
+    )
 
 
 def read_psf(psf: Array) -> tuple[Tensor, int]:

@@ -10,7 +10,7 @@ from ..backend.layout import Array, Device, available
 from ..backend.trees import map_tensors
 from ..errors import warn
 from ..learned import Model
-from ..measure.capture import Capture, magnitude
+from ..measure.measurement import Measurement, magnitude
 from ..operators.sampling import Stride, repeated, spread
 from ..progress import Progress
 from ..restore import restore
@@ -158,7 +158,7 @@ def deconvolve(
     )
     kernels = kernel.to(capture.image) if psf_grid else layout.psf(kernel)
     with running(layout, progress, "deconvolve") as report:
-        fine = Capture(*spread(capture.image, capture.mask, stride), capture.boundary)
+        fine = Measurement(*spread(capture.image, capture.mask, stride), capture.boundary)
         options = map_tensors(lambda x: repeated(x, stride), options)
         found = restore(fine, kernels, options, report, grid=psf_grid, device=target)
     poisson = noise == "poisson" or method == "richardson-lucy"

@@ -9,7 +9,7 @@ from ..backend.layout import Array, Device, Layout, as_tensor
 from ..backend.trees import map_tensors
 from ..checks import check_numbers, given, one_of
 from ..estimators.multiframe import fit_frames
-from ..measure.capture import Capture
+from ..measure.measurement import Measurement
 from ..progress import Progress, stage
 from ..restore.frames import fuse, restore_frames
 from .conclusion import confidence_of, running, status_of, warn_of_fixed_psf
@@ -135,7 +135,7 @@ def deconvolve_multiframe(
 
 def _read_frames(
     frames: Array, mask: Array | None, boundary: str, channel_axis: int | None, device: Device
-) -> tuple[Layout, Capture]:
+) -> tuple[Layout, Measurement]:
     """Arrange the frames as ``(F, C, H, W)``, filled where they are masked."""
     shape = tuple(as_tensor(frames, "frames").shape)
     if len(shape) not in (3, 4) or shape[0] < 2:
@@ -148,5 +148,5 @@ def _read_frames(
     layout, capture = read_image(frames, 2, mask, boundary, channel_axis, device)
     if min(capture.image.shape[2:]) < 16:
         raise ValueError(f"frames need 16 pixels on each side; got {tuple(capture.image.shape[2:])}")
-    capture = Capture(capture.filled(), capture.mask, boundary)
+    capture = Measurement(capture.filled(), capture.mask, boundary)
     return layout, capture.folded() if len(shape) == 3 else capture

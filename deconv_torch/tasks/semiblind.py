@@ -3,7 +3,7 @@
 from ..backend.layout import Array, Device, as_tensor, psf_axes
 from ..checks import check_numbers, given, one_of
 from ..estimators.semiblind import solve_jointly
-from ..estimators.semiblind.measurement import measure
+from ..estimators.semiblind.noisy_psf import measure
 from ..progress import Progress, shared, stage
 from ..psf.diagnosis import require_usable
 from .conclusion import conclude, running

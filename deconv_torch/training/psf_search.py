@@ -17,7 +17,7 @@ from ..backend.trees import map_tensors
 from ..estimators.blind.pyramid import RATIO, Pyramid, guesses
 from ..estimators.blind.scores import psf_error
 from ..learned.psf_search import PSFSearch
-from ..measure.capture import Capture
+from ..measure.measurement import Measurement
 from ..psf.resampling import rescaled
 from ..solvers.sparse_edges import EdgeState
 from .snapshots import snapshot
@@ -78,9 +78,9 @@ def _search(
     side = int(np.clip(size * random.uniform(3, 13), 56, 420))
     captures = [snapshot(pictures, side, size, random) for _ in range(batch)]
     image, truth = (torch.stack(parts).to(device) for parts in zip(*captures, strict=True))
-    pyramid = Pyramid.of(Capture(image), (size, size))
+    pyramid = Pyramid.of(Measurement(image), (size, size))
 
-    def crop(whole: Capture, window: int) -> Capture:
+    def crop(whole: Measurement, window: int) -> Measurement:
         side = min(whole.image.shape[2], max(100, int(3.5 * window)))
         start = (whole.image.shape[2] - side) // 2
         return whole[:, :, start : start + side, start : start + side]

@@ -11,7 +11,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits, interpolate, s
 from .. import psf as psfs
 from ..learned.sensor_network import Cells, Reading
 from ..measure.bands import measure_cells
-from ..measure.capture import Capture
+from ..measure.measurement import Measurement
 from ..operators import Gradient
 from ..operators.fourier import power, rfft, taper, transfer
 from .camera import Camera
@@ -47,7 +47,7 @@ def example(pictures: Sequence[Tensor], random: Generator) -> tuple[Cells, Tenso
     image, sensor = shot.blurred, {name: float(x) for name, x in shot.sensor.parts.items()}
     clipped = (image <= sensor["floor"]) | (image >= sensor["saturation"])
     white = image.amax((1, 2, 3), keepdim=True).clamp_min(1.0 if random.random() < 0.7 else 1e-3)
-    cells = measure_cells(Capture(image, shot.mask), told[None, None], white, clipped)
+    cells = measure_cells(Measurement(image, shot.mask), told[None, None], white, clipped)
     chosen = torch.from_numpy(random.permutation(max(cells.weights.shape[1], _CELLS))[:_CELLS])
     chosen = chosen % cells.weights.shape[1]
     levels = [math.log(sensor[name]) for name in ("noise_level", "high_band", "chroma_noise")]

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 import deconv_torch as dt
-from deconv_torch.measure.capture import Capture
+from deconv_torch.measure.measurement import Measurement
 from deconv_torch.restore import Options, check
 from deconv_torch.restore.choose import choose
 from deconv_torch.restore.run import run
@@ -34,7 +34,7 @@ def trial(scene: Tensor, wrong: bool, random: np.random.Generator) -> tuple[Tens
     shot = CAMERA.shoot(
         scene, mistaken(told, random) if wrong else BLUR.as_told(told, random), told, NOISE, random
     )
-    capture, psf, found = Capture(shot.blurred), told[None, None], []
+    capture, psf, found = Measurement(shot.blurred), told[None, None], []
 
     def record(*arguments):
         found.append(check.marks(*arguments))

@@ -10,7 +10,7 @@ from deconv_torch.estimators.blind.scores import negative_log_likelihood, psf_er
 from deconv_torch.estimators.blind.search import Candidate
 from deconv_torch.estimators.blind.varying import local_psfs
 from deconv_torch.estimators.confidence import TRUSTED
-from deconv_torch.measure.capture import Capture
+from deconv_torch.measure.measurement import Measurement
 from deconv_torch.measure.noise import block_noise
 from deconv_torch.psf.resampling import centred, island_mass
 from deconv_torch.solvers.psf_fit import PSFFit
@@ -277,7 +277,7 @@ def test_cells_get_their_own_psfs_only_if_the_blur_varies(angles):
     sharp, psfs = large(480), [dt.psf.motion(15.0, float(a), size=21) for a in angles]
     left, right = (capture(sharp, psf, 0.005)[0] for psf in psfs)
     image = torch.from_numpy(np.hstack([left[:, :230], right[:, 230:]]))[None, None]
-    pyramid, shared = Pyramid.of(Capture(image), (21, 21)), framed(psfs[0].numpy(), 23)
+    pyramid, shared = Pyramid.of(Measurement(image), (21, 21)), framed(psfs[0].numpy(), 23)
     grid = local_psfs(Candidate(shared, -2.5, pyramid, 0, pyramid.resized(0), 1))
     assert (grid is None) == (angles[0] == angles[1])
     if grid is not None:

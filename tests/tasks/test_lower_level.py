@@ -5,20 +5,20 @@ from scipy import signal
 
 import deconv_torch as dt
 from deconv_torch.estimators.lower_level import LowerLevel
-from deconv_torch.measure.capture import Capture
+from deconv_torch.measure.measurement import Measurement
 from tests.scenes import relative_error, small_inputs
 
 
 @pytest.mark.parametrize("smoothing", [0.05, pytest.param(0.0, marks=pytest.mark.slow)])
 def test_the_adjoint_gradient_agrees_with_finite_differences(smoothing):
     image, psf, _ = small_inputs()
-    lower, psf = LowerLevel(Capture(image, None, "zero"), 0.06, tolerance=1e-8), psf.requires_grad_()
+    lower, psf = LowerLevel(Measurement(image, None, "zero"), 0.06, tolerance=1e-8), psf.requires_grad_()
     assert dt.check_gradient(lambda: lower(psf, smoothing), psf, step=1e-3, tolerance=1e-2, directions=2)
 
 
 def test_the_unsmoothed_gradient_solves_the_papers_adjoint_equation():
     image, psf, _ = small_inputs((1, 1, 4, 4))
-    weight, lower = 0.1, LowerLevel(Capture(image, None, "zero"), 0.1)
+    weight, lower = 0.1, LowerLevel(Measurement(image, None, "zero"), 0.1)
     restored = lower(psf.requires_grad_(), 0.0)
     (gradient,) = torch.autograd.grad(restored.square().sum() / 2, psf)
     assert not lower.biactive()
@@ -52,7 +52,7 @@ def test_the_unsmoothed_gradient_solves_the_papers_adjoint_equation():
 def test_a_step_is_biactive_just_as_it_vanishes(height, biactive):
     # Each half of a periodic step moves by the weight: two edges, over two pixels.
     image = height * torch.tensor([0.0, 0, 1, 1], dtype=torch.float64).view(1, 1, 1, 4)
-    lower = LowerLevel(Capture(image, None, "circular"), 0.1)
+    lower = LowerLevel(Measurement(image, None, "circular"), 0.1)
     restored = lower(torch.ones(1, 1, 1, 1, dtype=torch.float64), 0.0)
     assert lower.biactive() == biactive
     assert float(restored.max() - restored.min()) == pytest.approx(max(height - 0.2, 0), abs=2e-3)

@@ -6,7 +6,7 @@ from deconv_torch.estimators.blind.pyramid import Pyramid
 from deconv_torch.experiments.runner import launch
 from deconv_torch.learned.files import SEARCH_FILE, fill, read_tensors, shipped_search
 from deconv_torch.learned.psf_search import PSFSearch
-from deconv_torch.measure.capture import Capture
+from deconv_torch.measure.measurement import Measurement
 from deconv_torch.psf.resampling import rescaled
 from deconv_torch.training.snapshots import snapshot
 from tests.scenes import photograph
@@ -27,7 +27,7 @@ def test_shrinking_by_a_third_sums_blocks():
 
 
 def test_a_step_keeps_to_its_device():
-    pyramid = Pyramid.of(Capture(torch.rand(2, 1, 24, 25)), (5, 5))
+    pyramid = Pyramid.of(Measurement(torch.rand(2, 1, 24, 25)), (5, 5))
     level = pyramid.level(0, pyramid.resized(0), torch.full((2, 1, 7, 7), 1 / 49))
     assert shipped_search(torch.device("cpu"))(level, iterations=1).state.psf.sum() == pytest.approx(2)
     pyramid = Pyramid(pyramid.planes.to("meta"), None, pyramid.noise.to("meta"), (5, 5))

@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from ...measure.capture import Capture
+from ...measure.measurement import Measurement
 from ...problems import Status
 from ...problems.sensor import Sensor
 from ...progress import Report, stage
@@ -27,7 +27,7 @@ Size = tuple[int, ...]
 
 @torch.no_grad()
 def search(
-    capture: Capture, size: Size | None, sensor: Sensor, compile: bool, report: Report | None
+    capture: Measurement, size: Size | None, sensor: Sensor, compile: bool, report: Report | None
 ) -> list[PSFEstimate]:
     """Search each image, in a window of ``size`` or of its own choice. ``sensor`` has the stated parts."""
     widest = (largest_window(capture.image.shape[2:]),) * 2
@@ -66,7 +66,9 @@ def _in_own_windows(
     return found | taken | last
 
 
-def _estimate(capture: Capture, found: Candidate, size: Size | None, params: dict[str, Any]) -> PSFEstimate:
+def _estimate(
+    capture: Measurement, found: Candidate, size: Size | None, params: dict[str, Any]
+) -> PSFEstimate:
     found, family = likeliest(found)
     grid, psf = local_psfs(found), centred(found.psf, found.pyramid.size).to(capture.image)
     error, evidence = found.predicted_error, found.evidence()
@@ -85,7 +87,9 @@ def _estimate(capture: Capture, found: Candidate, size: Size | None, params: dic
     )
 
 
-def _unchanged(capture: Capture, found: Candidate | None, size: Size, params: dict[str, Any]) -> PSFEstimate:
+def _unchanged(
+    capture: Measurement, found: Candidate | None, size: Size, params: dict[str, Any]
+) -> PSFEstimate:
     """For an image in which no blur was ``found``, or a flat one that was not searched."""
     none = gaussian(0.0, size=found.pyramid.size if found else size).to(capture.image)[None, None]
     params |= {"sharp": True, "confidence": 0.0}
@@ -93,7 +97,9 @@ def _unchanged(capture: Capture, found: Candidate | None, size: Size, params: di
     return PSFEstimate(none, Status.COMPLETED, steps, params, warnings=warnings, image=capture.filled())
 
 
-def descend(capture: Capture, size: Size, method: str, given: dict[str, Any], **kw: Any) -> list[PSFEstimate]:
+def descend(
+    capture: Measurement, size: Size, method: str, given: dict[str, Any], **kw: Any
+) -> list[PSFEstimate]:
     """Run PRIDA or its baseline on a batch. ``given`` and ``kw`` are options of ``descend_pyramid``."""
     settings = {"weight": TUNING.weight, "norm": "isotropic", "iterations": TUNING.iterations} | given
     kw |= settings | {"boundary": capture.boundary, "mask": capture.mask}

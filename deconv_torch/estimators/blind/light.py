@@ -2,12 +2,12 @@
 
 from dataclasses import replace
 
-from ...measure.capture import Capture
+from ...measure.measurement import Measurement
 from ...measure.sensor import white_level
 from ...problems.sensor import Sensor
 
 
-def in_linear_light(capture: Capture, sensor: Sensor) -> Capture:
+def in_linear_light(capture: Measurement, sensor: Sensor) -> Measurement:
     """``capture`` with the tone curve of ``sensor`` undone, if it has one."""
     white = white_level(capture.image)[0] if sensor.white is None else sensor.white
     curve = replace(sensor, white=white).curve

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...backend.batch import compact, repeat_items
 from ...backend.trees import map_tensors
-from ...measure.capture import Capture, magnitude
+from ...measure.measurement import Measurement, magnitude
 from ...measure.noise import block_noise, noise_level
 from ...measure.regions import clipped_highlights, resize
 from ...psf import gaussian, motion
@@ -43,7 +43,7 @@ class Pyramid(NamedTuple):
     size: tuple[int, ...]
 
     @classmethod
-    def of(cls, capture: Capture, size: tuple[int, ...]) -> "Pyramid":
+    def of(cls, capture: Measurement, size: tuple[int, ...]) -> "Pyramid":
         """From images ``(B, C, H, W)`` in any units. A PSF is searched for on the mean of the channels."""
         grey, clipped = capture.grey(), clipped_highlights(capture.image)
         deviation, mean = torch.std_mean(grey.image, (2, 3), correction=0, keepdim=True)
@@ -69,12 +69,12 @@ class Pyramid(NamedTuple):
             self.planes[at], None if self.mask is None else self.mask[at], self.noise[at], size or self.size
         )
 
-    def resized(self, level: int) -> Capture:
+    def resized(self, level: int) -> Measurement:
         """The planes at ``level``, and their mask."""
         shape = [max(round(n * RATIO**level), 2) for n in self.planes.shape[2:]]
-        return Capture(*resize(self.planes, self.mask, shape))
+        return Measurement(*resize(self.planes, self.mask, shape))
 
-    def level(self, level: int, part: Capture, psf: Tensor) -> Level:
+    def level(self, level: int, part: Measurement, psf: Tensor) -> Level:
         """The problem on a ``part`` of a level, started from PSFs. Each image may have several, in a row."""
         part = map_tensors(lambda x: repeat_items(x, len(psf)).expand(len(psf), -1, -1, -1), part)
         (coarse, fine, finest), noise = TUNING.weights, repeat_items(self.noise, len(psf))

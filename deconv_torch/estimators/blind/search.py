@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ...backend.batch import alike
 from ...learned.files import shipped_search
-from ...measure.capture import Capture, joined
+from ...measure.measurement import Measurement, joined
 from ...measure.regions import richest
 from ...progress import Report, shared
 from ...psf import gaussian
@@ -63,7 +63,7 @@ class Candidate(NamedTuple):
     predicted_error: float
     pyramid: Pyramid
     level: int
-    part: Capture
+    part: Measurement
     iterations: int
 
     @property
@@ -114,7 +114,7 @@ def descend(pyramid: Pyramid, effort: Effort, compile: bool) -> Iterator[list[Ca
         ]
 
 
-def richest_part(pyramid: Pyramid, index: int, effort: Effort) -> Capture:
+def richest_part(pyramid: Pyramid, index: int, effort: Effort) -> Measurement:
     """The part of each image at a level that has the most edges."""
     side = max(effort.sides[index > 1], TUNING.windows * max(pyramid.window(index)))
     return joined(

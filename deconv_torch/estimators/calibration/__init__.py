@@ -11,7 +11,7 @@ from ...backend.fusion import Compile
 from ...backend.layout import Layout
 from ...backend.precision import has_float64
 from ...backend.trees import map_tensors
-from ...measure.capture import Capture
+from ...measure.measurement import Measurement
 from ...progress import Report
 from ...psf import gaussian, normalize
 from ...psf.geometry import reaches_edge
@@ -24,7 +24,7 @@ from .regression import free_form, parametric
 
 def calibrate(
     layout: Layout,
-    capture: Capture,
+    capture: Measurement,
     reference: Tensor,
     size: tuple[int, ...],
     given: Mapping[str, Any],

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from ...backend.fusion import Compile
-from ...measure.capture import Capture
+from ...measure.measurement import Measurement
 from ...measure.registration import nudged, translated
 from ...progress import Report, stage
 from ...psf import normalize
@@ -21,8 +21,12 @@ _TOLERANCE = 1e-3
 
 
 def fit_frames(
-    capture: Capture, size: tuple[int, ...], given: Mapping[str, Any], compile: Compile, report: Report | None
-) -> tuple[PSFEstimate, Capture]:
+    capture: Measurement,
+    size: tuple[int, ...],
+    given: Mapping[str, Any],
+    compile: Compile,
+    report: Report | None,
+) -> tuple[PSFEstimate, Measurement]:
     """The PSFs of filled frames ``(F, C, H, W)``, and those frames registered to whole pixels.
 
     ``given`` holds the options of the task that are set. The spectra are those of a small crop, and are
@@ -42,7 +46,7 @@ def fit_frames(
         descent, shapes, fraction = fits
     frames, inside = translated(frames, back := -whole.to(frames.device))
     valid = inside if capture.mask is None else inside & translated(capture.mask, back)[0]
-    capture = Capture(frames, valid, capture.boundary)
+    capture = Measurement(frames, valid, capture.boundary)
     if method == "variance":
         params = {} if "weight" in given else {"weight": TUNING.weight * unit}
         alpha, fused = {**params, **given}["weight"] / unit, fused_descent(compile, frames, limit)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ...backend.internals import tracked
 from ...backend.trees import map_tensors
-from ...measure.capture import Capture
+from ...measure.measurement import Measurement
 from ...measure.scene import is_dark
 from ...progress import Report
 from ...psf.geometry import reaches_edge
@@ -19,7 +19,7 @@ from .family import Family
 
 
 def fit(
-    capture: Capture,
+    capture: Measurement,
     model: str | nn.Module,
     size: tuple[int, ...],
     method: str,
@@ -41,7 +41,7 @@ def fit(
 
 
 def _fit(
-    capture: Capture,
+    capture: Measurement,
     model: str | nn.Module,
     size: tuple[int, ...],
     method: str,

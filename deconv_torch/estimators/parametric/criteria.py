@@ -13,8 +13,8 @@ from ...autodiff.implicit import minimiser
 from ...backend.batch import per_item
 from ...bilevel import GaussNewton, ImplicitFiltering, VariableProjection
 from ...bilevel.projected_gradient import Descent
-from ...measure.capture import Capture
 from ...measure.likelihood import PowerLaw, whittle
+from ...measure.measurement import Measurement
 from ...measure.noise import noise_level
 from ...operators.base import spatial_axes
 from ...progress import Report, shared
@@ -47,7 +47,7 @@ class Search:
         weight: of the prior, as last used; chosen by GCV unless given.
     """
 
-    capture: Capture
+    capture: Measurement
     family: Family
     nonnegative: bool
     iterations: int

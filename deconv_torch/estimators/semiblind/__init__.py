@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 
 from ...backend.batch import alike, compact
-from ...measure.capture import Capture, magnitude
+from ...measure.measurement import Measurement, magnitude
 from ...measure.noise import noise_level
 from ...measure.scene import describe, is_dark, is_signed
 from ...operators.base import average
@@ -15,7 +15,7 @@ from ...progress import Report, shared
 from ...solvers import CSeBA, SeBA
 from ...terms.base import like
 from .. import PSFEstimate
-from .measurement import Measurement
+from .noisy_psf import NoisyPSF
 
 
 class Tuning(NamedTuple):
@@ -35,24 +35,22 @@ _STRAYED = "the PSF moved much further from psf_guess than its noise explains; r
 
 
 def solve_jointly(
-    whole: Capture, measurement: Measurement, method: str, given: Mapping[str, Any], report: Report | None
+    whole: Measurement, noisy: NoisyPSF, method: str, given: Mapping[str, Any], report: Report | None
 ) -> list[PSFEstimate]:
     """Solve for each image and its PSF. ``given`` holds the options of the task that the user set."""
     automatic = method == "auto"
-    capture = whole.richest(max(TUNING.side, 3 * max(measurement.psf.shape))) if automatic else whole
+    capture = whole.richest(max(TUNING.side, 3 * max(noisy.psf.shape))) if automatic else whole
     unit, level = magnitude(capture.image), given.get("noise_level")
     with torch.no_grad():
         image = capture.divided(unit).filled()
         noise = noise_level(image, capture.mask) if level is None else level / unit
-        scene = describe(image, measurement.denoised, noise, exact=level is not None)
+        scene = describe(image, noisy.denoised, noise, exact=level is not None)
     sigma, factor = scene.noise.mean(1, True), TUNING.auto_fidelity if automatic else TUNING.fidelity
-    fidelity = like(given.get("fidelity", factor * (sigma * unit / measurement.noise) ** 2), unit).expand_as(
-        unit
-    )
+    fidelity = like(given.get("fidelity", factor * (sigma * unit / noisy.noise) ** 2), unit).expand_as(unit)
     numbers = {
         "weight": scene.tv_weight.mean(1, True) * unit,
         "fidelity": fidelity,
-        "psf_weight": fidelity * measurement.smoothing,
+        "psf_weight": fidelity * noisy.smoothing,
         "noise_level": noise.mean(1, True) * unit,
     }
     rows = torch.cat(list(numbers.values()), 1).flatten(1).tolist()
@@ -66,28 +64,26 @@ def solve_jointly(
     for (nonnegative, some), watch in shared(list(alike(positive).items()), report):
         at = compact(some)
         problem = SemiBlindProblem(
-            capture.divided(unit)[at].observation(measurement.psf),
+            capture.divided(unit)[at].observation(noisy.psf),
             weight=(values["weight"] / unit)[at],
             psf_weight=(values["psf_weight"] / unit**2)[at],
             fidelity=(fidelity / unit**2)[at],
             nonnegative=nonnegative,
-            psf=measurement.denoised,
+            psf=noisy.denoised,
             uncertainty=(sigma[at], wiener[at]) if automatic else None,
         )
         found = solver(
             problem, iterations=values["iterations"], tolerance=values["tolerance"], progress=watch
         )
         psfs = problem.project_psf(found.state.psf)
-        strayed = average((psfs - measurement.psf).square() - 0.1 * psfs.square()) > 4 * measurement.noise**2
+        strayed = average((psfs - noisy.psf).square() - 0.1 * psfs.square()) > 4 * noisy.noise**2
         for n, psf, x, far in zip(
             some, psfs.split(1), found.image.split(1), strayed.flatten().tolist(), strict=True
         ):
-            chosen = dict(zip(numbers, rows[n], strict=True)) | {
-                "psf_noise_level": measurement.noise * measurement.flux
-            }
+            chosen = dict(zip(numbers, rows[n], strict=True)) | {"psf_noise_level": noisy.noise * noisy.flux}
             chosen |= {"nonnegative": nonnegative} | limits
             estimates[n] = PSFEstimate(
-                measurement.window.embed(psf),
+                noisy.window.embed(psf),
                 found.status,
                 found.iterations,
                 {name: value for name, value in chosen.items() if name not in given},

@@ -35,7 +35,7 @@ class Tuning(NamedTuple):
 TUNING = Tuning()
 
 
-class Measurement(NamedTuple):
+class NoisyPSF(NamedTuple):
     """A measured PSF, in units in which the true one sums to 1.
 
     Attributes:
@@ -55,7 +55,7 @@ class Measurement(NamedTuple):
     denoised: Tensor
 
 
-def measure(psf: Tensor, noise_level: float | None) -> Measurement:
+def measure(psf: Tensor, noise_level: float | None) -> NoisyPSF:
     """Study one PSF ``(1, 1, *size)`` in any units. Its noise, in the same, is estimated unless given.
 
     The work is small and full of decisions, so it is done on the host.
@@ -73,7 +73,7 @@ def measure(psf: Tensor, noise_level: float | None) -> Measurement:
     psf, noise = window.crop(psf) / flux, noise / flux.item()
     smoothing, denoised = _denoise(psf.detach(), noise)
     check(window.embed(denoised), psf.ndim - 2)
-    return Measurement(psf.to(device), window, unit * flux.item(), noise, smoothing, denoised.to(device))
+    return NoisyPSF(psf.to(device), window, unit * flux.item(), noise, smoothing, denoised.to(device))
 
 
 def _noise(psf: Tensor) -> Tensor:

@@ -26,7 +26,7 @@ class Tuning(NamedTuple):
 TUNING = Tuning()
 
 
-class Evidence:
+class ModelInput:
     """A 2-D observation ``(B, C, H, W)``, whose channels belong together, and its sensor.
 
     Attributes:
