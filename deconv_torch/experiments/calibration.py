@@ -20,7 +20,7 @@ from ..tasks import Result, blur, calibrate_psf
 from ..terms import Simplex
 from . import figures
 from .base import Findings, Settings, require_positive
-from .named_scenes import Folder, Source, noisy, psf_error
+from .scenes import Folder, Source, noisy, relative_error
 
 
 @dataclass
@@ -117,7 +117,7 @@ def _calibrate(config: Config, data: Folder, case: Case, **options: Any) -> _Run
     result = calibrate_psf(blurred, reference, psf_size=tuple(psf.shape), boundary="zero", **options)
     scores = {
         "cpu_seconds": time.process_time() - start,
-        "psf_error": psf_error(torch.as_tensor(result.psf), psf),
+        "psf_error": relative_error(torch.as_tensor(result.psf), psf),
         "psnr": float(psnr(torch.as_tensor(result.image), sharp)),
         "iterations": result.iterations,
         "converged": result.converged,
@@ -147,7 +147,7 @@ def _adjoint_costs(run: _Run, published: Published) -> list[dict[str, float]]:
         whole = gradients[-1] + torch.autograd.grad(upper.penalty(leaf), leaf)[0]
         stride = Simplex().project(leaf - TUNING.psf_step / area(image) * whole) - leaf
         found, exact = (g - g.mean() for g in (gradients[-1], gradients[0]))  # the simplex ignores the mean
-        row = {"error": psf_error(found, exact), "proximity": float(stride.detach().norm())}
+        row = {"error": relative_error(found, exact), "proximity": float(stride.detach().norm())}
         rows.append({"tolerance": tolerance, **row, "cpu_seconds": seconds})
     return rows
 

@@ -1,8 +1,8 @@
 """Design a phase mask end to end, so that one filter restores a scene at any depth.
 
 This follows Sitzmann et al., "End-to-end optimization of optics and image processing for achromatic extended
-depth of field and super-resolution imaging". Its rivals are a clear pupil, and the cubic mask of Dowski and
-Cathey, "Extended depth of field through wave-front coding", whose strength is trained in the same way.
+depth of field and super-resolution imaging". Its baselines are a clear pupil, and the cubic mask of Dowski
+and Cathey, "Extended depth of field through wave-front coding", whose strength is trained in the same way.
 """
 
 import math
@@ -18,8 +18,7 @@ from ..psf.pupil import wavefront
 from . import figures
 from .base import Findings, Settings, require_positive
 from .lens import UNSEEN, spill, through_focus, wider
-from .named_scenes import noisy
-from .scenes import Data, capture
+from .scenes import Data, capture, noisy
 
 # x³ + y³ as Noll's polynomials 7 to 10, without its tilt, with 1 radian RMS.
 _CUBIC = (0.5, 0.5, -0.5, 0.5)

@@ -15,13 +15,13 @@ from ..bilevel import ProjectedGradient
 from ..estimators.lower_level import TUNING, LowerLevel
 from ..measure.measurement import Measurement
 from ..metrics import psnr
-from ..operators import Domain
 from ..progress import Report
 from ..psf import gaussian
 from ..tasks import MultiframeResult, blur, deconvolve, deconvolve_multiframe
+from ..training.simulator import blur_and_crop
 from . import figures
 from .base import Findings, Settings, require_positive
-from .named_scenes import Folder, Source, noisy, psf_error
+from .scenes import Folder, Source, noisy, relative_error
 
 _MOST_SHOWN = 8
 
@@ -61,7 +61,7 @@ def run(config: Config, report: Report | None) -> Findings:
             scores = {
                 "cpu_seconds": time.process_time() - start,
                 "iterations": result.iterations,
-                "psf_error": psf_error(torch.as_tensor(result.psf), psfs),
+                "psf_error": relative_error(torch.as_tensor(result.psf), psfs, stacked=True),
                 "frame_psnr": _mean_psnr(result.frames, sharp),
                 "fused_psnr": _mean_psnr(result.image, sharp),
                 "true_psf_frame_psnr": _mean_psnr(known, sharp),
@@ -98,13 +98,12 @@ def _observe(config: Config, scene: Tensor, count: int, trial: int) -> tuple[Ten
     generator = torch.Generator().manual_seed((config.seed * 1000 + trial) * 1000 + count)
     wide, high, turn = torch.rand(3, count, generator=generator).to(scene)
     psfs = gaussian(1 + 2 * wide, 1 + 2 * high, 180 * turn - 90, size=config.psf_size)
-    blurred = blur(
-        scene.expand(count, 1, -1, -1), psfs[:, None], boundary="valid" if config.cropped else "zero"
-    )
-    frames = noisy(torch.as_tensor(blurred)[:, 0], config.noise_level, generator)
+    sharp = scene.expand(count, 1, -1, -1)
     if config.cropped:
-        scene = Domain(frames.shape[1:], psfs.shape[1:]).crop(scene[None, None])[0, 0]
-    return frames, psfs, scene
+        blurred, sharp = blur_and_crop(sharp, psfs[:, None])
+    else:
+        blurred = torch.as_tensor(blur(sharp, psfs[:, None], boundary="zero"))
+    return noisy(blurred[:, 0], config.noise_level, generator), psfs, sharp[0, 0]
 
 
 def _mean_psnr(images: Any, sharp: Tensor) -> float:

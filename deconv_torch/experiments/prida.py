@@ -26,7 +26,7 @@ from .base import Findings, Settings
 from .baselines.log_prior import LogPrior
 from .blind_benchmark import Captures, aligned
 from .parts import run_parts
-from .scenes import Scene, capture
+from .scenes import Scene, capture, white_noise
 
 _SOLVERS: dict[str, Callable[[], Any]] = {
     "prida": PRIDA,
@@ -87,8 +87,7 @@ def _scenes(config: Config) -> list[Scene]:
 
 def _noise(like: Tensor, levels: list[float], seed: int) -> Tensor:
     """One pattern of noise for ``(1, C, H, W)``, at each standard deviation."""
-    pattern = torch.randn(like.shape, generator=torch.Generator().manual_seed(seed)).to(like)
-    return like.new_tensor(levels).view(-1, 1, 1, 1) * pattern
+    return like.new_tensor(levels).view(-1, 1, 1, 1) * white_noise(like, seed)
 
 
 def _psnrs(images: Tensor, scene: Scene) -> list[float]:

@@ -13,13 +13,14 @@ from ..learned.recipe import GradientChoice, SolverChoice
 from ..progress import Report
 from ..training.camera import Camera
 from ..training.checkpoint import Run
-from ..training.data import Data, Examples, Simulator
+from ..training.data import Data, Examples, FolderExamples
 from ..training.degradation import Blur, Noise
 from ..training.loop import Trainer, evaluate, train
 from ..training.losses import Loss
 from ..training.own_data import OwnExamples
 from ..training.processes import gather
 from ..training.restorer import Restorer
+from ..training.simulator import Simulator
 from .base import Findings, Settings
 from .configuration import CONFIGS, build, typed
 from .own_parts import is_own, own_dataset, own_loss, own_model
@@ -107,13 +108,14 @@ def run(config: Config, report: Report | None) -> Findings:
     )
 
 
-def _examples(config: Config) -> Examples | OwnExamples:
+def _examples(config: Config) -> Examples:
+    simulator = Simulator(config.blur, config.noise, config.camera)
     if not is_own(config.data):
-        return Examples(Data(**config.data), config.blur, config.noise, config.seed, config.camera)
+        return FolderExamples(Data(**config.data), simulator, config.seed)
     return OwnExamples(
         own_dataset(config.data),
         None if config.validation is None else own_dataset(config.validation),
-        Simulator(config.blur, config.noise, config.camera),
+        simulator,
         config.seed,
         batch_size=config.trainer.batch,
         count=config.trainer.examples,

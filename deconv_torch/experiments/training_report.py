@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from ..tasks import deconvolve
-from ..training.data import Batch
+from ..training.batch import Batch
 from ..training.logs import shown
 from ..training.losses import score
 from ..training.restorer import Restored

@@ -1,4 +1,4 @@
-"""A simulated camera, from a scene to the values in its file.
+"""A simulated camera, from the light on its sensor to the values in its file.
 
 The ranges below were set by hand, to be wider than what cameras do. None was fitted to a data set.
 """
@@ -6,34 +6,16 @@ The ranges below were set by hand, to be wider than what cameras do. None was fi
 import io
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import torch
-from kornia.filters import bilateral_blur, median_blur
 from numpy.random import Generator
 from PIL import Image
 from torch import Tensor
 from torch.nn.functional import conv2d, pad
 
-from ..operators import Domain
-from ..operators.convolution import convolve
-from ..operators.fourier import power, rfft, taper
-from ..problems.sensor import HIGH_BAND, MIDDLE_BAND, SRGB, Sensor, ToneCurve
-from .degradation import Noise, log_uniform, normal, require_share, smooth
-from .scenes import with_lights
-
-# A clipping level that no value reaches, for the examples of a batch that have none.
-_NEVER = 1e3
-
-
-class Shot(NamedTuple):
-    """A capture and its truth ``(1, C, H, W)``, its valid pixels and its sensor."""
-
-    blurred: Tensor
-    sharp: Tensor
-    mask: Tensor
-    sensor: Sensor
+from ..problems.sensor import SRGB, ToneCurve
+from .degradation import log_uniform, normal, require_share, smooth
 
 
 @dataclass
@@ -62,66 +44,28 @@ class Camera:
         if len(self.photons) != 2 or not 0 < self.photons[0] <= self.photons[1] < math.inf:
             raise ValueError(f"camera.photons must be [least, most] and positive; got {self.photons}")
 
-    def shoot(
-        self,
-        scene: Tensor,
-        psf: Tensor,
-        told: Tensor,
-        noise: Noise,
-        random: Generator,
-        *,
-        exact: bool = False,
-        other: tuple[Tensor, Tensor] | None = None,
-    ) -> Shot:
-        """Capture a square ``scene`` ``(C, H, H)`` under ``psf``, for a model that is ``told`` another PSF.
+    def photograph(self, light: Tensor, response: "Response", random: Generator) -> Tensor:
+        """The stored values for the linear ``light`` ``(C, H, W)``."""
+        photons = log_uniform(self.photons[0], self.photons[1], random) * (4 if response.linear else 1)
+        encoded = response.encode(_expose(light, photons, random).clamp(0, 1))
+        return quantised(_processed(encoded, random), self.jpeg, random)
 
-        Unless ``exact``, the sensor comes with errors like those of its measurement. Where the blur varies,
-        ``other`` holds a second PSF and its share in each pixel.
-        """
-        real = random.random() < self.share
-        curve = _Response(random, linear=not real or random.random() < 0.1)
-        light, lit = curve.decode(scene), random.random() < self.lights[0 if real else 1]
-        light = with_lights(light, random) if lit else light
-        blurred = convolve(light[None], psf[None, None], "valid")[0]
-        if other is not None:
-            blurred = torch.lerp(blurred, convolve(light[None], other[0][None, None], "valid")[0], other[1])
-        clips, level = real or lit or random.random() < 0.2, None
-        if real:
-            raw = _expose(
-                blurred,
-                log_uniform(self.photons[0], self.photons[1], random) * (4 if curve.linear else 1),
-                random,
-            )
-            stored = _stored(_processed(curve.encode(raw.clamp(0, 1)), random), self.jpeg, random)
-        else:
-            stored, level = noise.add(blurred, random)
-            stored = _stored(stored, 0.1, random) if clips else stored
-
-        clean = convolve(light[None], told[None, None], "valid")[0]
-        clean = curve.encode(clean.clamp(0, 1)) if clips else clean
-        middle, high, chroma = _noise_spectrum(stored - clean, clean)
-        # The measurement of white noise is good to a few percent, and that of a camera's to a quarter.
-        white = level is not None and abs(math.log(high / middle)) < 0.15
-        errors = np.exp(random.normal(0, 0.06 if white else 0.22, 3) * (not exact))
-        values = {
-            "noise_level": middle * errors[0],
-            "high_band": high / middle * errors[1],
-            "chroma_noise": chroma / middle * errors[2],
-            "gamma": SRGB if curve.linear == (real and random.random() < 0.03 and not exact) else 1.0,
-            "white": 1.0,
-            "floor": 0.0 if clips else -_NEVER,
-            "saturation": 1.0 if clips else _NEVER,
-        }
-        truth = curve.encode(light.clamp(0, 1)) if clips else light
-        return Shot(
-            stored[None],
-            Domain(stored.shape[1:], psf.shape).crop(truth[None]),
-            _mask(stored.shape, random.random() < self.masked, random)[None],
-            Sensor(**{name: torch.full((1, 1, 1, 1), float(value)) for name, value in values.items()}),
-        )
+    def mask(self, shape: torch.Size, random: Generator) -> Tensor:
+        """The valid pixels. A masked image lacks scattered pixels, a block, or every other row and column."""
+        mask = torch.ones(shape, dtype=torch.bool)
+        masked, kind = random.random() < self.masked, random.random()
+        if masked and kind < 0.7:
+            planes = shape[0] if random.random() < 0.5 else 1
+            mask &= torch.from_numpy(random.random((planes, *shape[1:])) > log_uniform(0.003, 0.5, random))
+        elif masked and kind < 0.9:
+            (top, left), (height, width) = random.integers(shape[1], size=2), random.integers(2, 16, 2)
+            mask[:, top : top + height, left : left + width] = False
+        elif masked:
+            mask[:, ::2], mask[:, :, ::2] = False, False
+        return mask
 
 
-class _Response:
+class Response:
     """A camera's own tone curve: mostly sRGB, else another gamma or an S-shaped curve on top of it."""
 
     def __init__(self, random: Generator, *, linear: bool) -> None:
@@ -135,7 +79,7 @@ class _Response:
         return values - self.bend * (2 * math.pi * values).sin() / (2 * math.pi)
 
     def decode(self, values: Tensor) -> Tensor:
-        """The inverse, closely enough: the truth is encoded again from what this returns."""
+        """Nearly the inverse of ``encode``. That suffices, since the truth is encoded from this light."""
         return self.curve.decode(values + self.bend * (2 * math.pi * values).sin() / (2 * math.pi))[0]
 
 
@@ -182,6 +126,11 @@ def _demosaiced(image: Tensor, random: Generator) -> Tensor:
 
 def _processed(image: Tensor, random: Generator) -> Tensor:
     """Noise reduction and sharpening, as a camera applies them to the encoded values."""
+    from kornia.filters import (  # slow to import, and most experiments need neither
+        bilateral_blur,
+        median_blur,
+    )
+
     kind = random.random()
     if kind < 0.17:
         image = smooth(image, random.uniform(0.4, 1.2))
@@ -199,52 +148,11 @@ def _processed(image: Tensor, random: Generator) -> Tensor:
     return image
 
 
-def _stored(image: Tensor, jpeg: float, random: Generator) -> Tensor:
-    """``(C, H, W)`` in eight bits, and with the chance ``jpeg`` compressed."""
+def quantised(image: Tensor, jpeg: float, random: Generator) -> Tensor:
+    """``(C, H, W)`` rounded to eight bits. With the probability ``jpeg`` it is also compressed."""
     values = (255 * image).round().clamp(0, 255).byte().permute(1, 2, 0).squeeze(2).numpy()
     if random.random() < jpeg:
-        options = {
-            "quality": int(random.triangular(45, 92, 99)),
-            "subsampling": random.choice([0, 1, 2, 2, 2]),
-        }
-        Image.fromarray(values).save(
-            stream := io.BytesIO(), "JPEG", **{k: int(v) for k, v in options.items()}
-        )
+        quality, subsampling = int(random.triangular(45, 92, 99)), int(random.choice([0, 1, 2, 2, 2]))
+        Image.fromarray(values).save(stream := io.BytesIO(), "JPEG", quality=quality, subsampling=subsampling)
         values = np.array(Image.open(stream))
     return torch.from_numpy(np.atleast_3d(values)).permute(2, 0, 1) / 255
-
-
-def _noise_spectrum(error: Tensor, clean: Tensor) -> tuple[float, float, float]:
-    """The level of ``error`` in luma's middle and high bands and chroma's middle one.
-
-    What is a multiple of the ``clean`` image does not count, since no measurement could see it.
-    """
-    limit = 6 * error.abs().mean()
-    window = taper(error[None], 0.1)
-    noise, signal = (rfft((x - x.mean()) * window)[0] for x in (error.clamp(-limit, limit), clean))
-    radius = torch.hypot(torch.fft.fftfreq(error.shape[1])[:, None], torch.fft.rfftfreq(error.shape[2]))
-
-    def level(noise: Tensor, signal: Tensor, band: tuple[float, float], freedom: float) -> float:
-        noise, signal = (x[..., (radius > band[0]) & (radius < band[1])] for x in (noise, signal))
-        share = (noise * signal.conj()).real.sum() / (power(signal).sum() + 1e-20)
-        variance = power(noise - share * signal).mean() / freedom / window.square().sum()
-        return max(math.sqrt(variance), 3e-4)
-
-    count, luma = len(error), (noise.mean(0), signal.mean(0))
-    middle, high = (level(*luma, band, 1 / count) for band in (MIDDLE_BAND, HIGH_BAND))
-    chroma = middle if count == 1 else level(noise - luma[0], signal - luma[1], MIDDLE_BAND, 1 - 1 / count)
-    return middle, high, chroma
-
-
-def _mask(shape: torch.Size, masked: bool, random: Generator) -> Tensor:
-    """All true, or without scattered pixels, a block, or every other row and column."""
-    mask, kind = torch.ones(shape, dtype=torch.bool), random.random()
-    if masked and kind < 0.7:
-        planes = shape[0] if random.random() < 0.5 else 1
-        mask &= torch.from_numpy(random.random((planes, *shape[1:])) > log_uniform(0.003, 0.5, random))
-    elif masked and kind < 0.9:
-        (top, left), (height, width) = random.integers(shape[1], size=2), random.integers(2, 16, 2)
-        mask[:, top : top + height, left : left + width] = False
-    elif masked:
-        mask[:, ::2], mask[:, :, ::2] = False, False
-    return mask

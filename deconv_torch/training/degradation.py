@@ -22,7 +22,7 @@ class Blur:
         kinds: how often each of ``KINDS`` is drawn, relative to the others.
         sizes: the least and greatest odd side of a PSF. Its extent is drawn to fit that side.
         psf: one PSF for every image in place of those: a model such as ``gaussian:2.0``, or a file.
-        mismatch: the share of images for which the model is told a slightly wrong PSF.
+        mismatch: the share of images for which the model is given a slightly wrong PSF.
     """
 
     kinds: dict[str, float]
@@ -59,7 +59,7 @@ class Blur:
             return psfs.gaussian(extent / 7, extent / 7 * min(random.uniform(0.5, 1.5), 1), angle, size=size)
         return psfs.disc(extent / 3, size=size) if kind == "disc" else psfs.motion(extent, angle, size=size)
 
-    def as_told(self, psf: Tensor, random: Generator) -> Tensor:
+    def perturbed(self, psf: Tensor, random: Generator) -> Tensor:
         """``psf``, or now and then what a measurement of it might give: uneven, wider, its tails cut."""
         if random.random() >= self.mismatch:
             return psf

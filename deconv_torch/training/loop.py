@@ -13,11 +13,11 @@ from torch.utils.data import DataLoader, Dataset
 from ..autodiff import Truncated
 from ..errors import DivergenceError
 from ..learned import Model
+from .batch import Batch
 from .checkpoint import RECORD, Run
-from .data import Batch, Examples
+from .data import Examples
 from .logs import Logs, shown
 from .losses import Loss, score
-from .own_data import OwnExamples
 from .processes import ProcessGroup
 from .restorer import Restored, Restorer
 from .seeds import seeded
@@ -70,7 +70,7 @@ class Trainer:
 
 def train(
     run: Run,
-    examples: Examples | OwnExamples,
+    examples: Examples,
     loss: Loss,
     trainer: Trainer,
     group: ProcessGroup,
@@ -182,16 +182,14 @@ def _validate(model: nn.Module, held_out: Sequence[Batch], group: ProcessGroup) 
 
 @dataclass
 class _Steps(Dataset[Batch]):
-    examples: Examples | OwnExamples
+    examples: Examples
     items: range
 
     def __getitem__(self, step: int) -> Batch:
         return self.examples.batch(step, self.items)
 
 
-def _batches(
-    examples: Examples | OwnExamples, steps: range, trainer: Trainer, group: ProcessGroup
-) -> Iterator[Batch]:
+def _batches(examples: Examples, steps: range, trainer: Trainer, group: ProcessGroup) -> Iterator[Batch]:
     loader = DataLoader(
         _Steps(examples, group.share(trainer.batch)),
         batch_size=None,

@@ -11,7 +11,7 @@ from torch.nn.functional import grid_sample
 
 from ..metrics import align, psnr
 from ..psf import centre_of_mass
-from .data import Batch
+from .batch import Batch
 from .restorer import Restored, named_arguments
 
 # Added to each crop's squared error under the logarithm, or a patch of sky would outweigh the rest.

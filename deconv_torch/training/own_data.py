@@ -1,7 +1,7 @@
 """Batches from the user's own data set. Like the others, they depend only on the seed and the step."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,13 +14,15 @@ from torch.utils.data import IterableDataset
 from ..measure.noise import noise_level
 from ..problems.sensor import Sensor
 from ..psf import normalize
-from .data import Batch, Simulator
+from .batch import Batch
+from .data import Examples, evenly_spaced
 from .seeds import seeded
+from .simulator import Simulator
 
 _FORMS = "a sharp image, (blurred, sharp), (blurred, sharp, psf), or a dict with 'blurred' and 'sharp'"
 
 
-class OwnExamples:
+class OwnExamples(Examples):
     """The training batches and validation examples of a map-style ``dataset``.
 
     Each epoch takes every item once, in its own order. A sharp image alone goes through ``simulator``.
@@ -34,46 +36,29 @@ class OwnExamples:
     def __init__(
         self, dataset: Any, held_out: Any, simulator: Simulator, seed: int, *, batch_size: int, count: int
     ) -> None:
-        self.simulator, self.seed, self.batch_size = simulator, seed, batch_size
-        length = _length(dataset, "data")
+        super().__init__(simulator, seed)
+        self.batch_size, length = batch_size, _length(dataset, "data")
         if held_out is not None:
             self.sets = {"data": dataset, "validation": held_out}
             self.indices = np.arange(length)
-            self.held_out = _spaced(count, _length(held_out, "validation"))
+            self.held_out = evenly_spaced(count, _length(held_out, "validation"))
         elif length < 2:
             raise ValueError("data has one item, which validation would take; give validation._target_")
         else:
             self.sets = {"data": dataset}
-            self.held_out = _spaced(min(count, max(length // 5, 1)), length)
+            self.held_out = evenly_spaced(min(count, max(length // 5, 1)), length)
             self.indices = np.delete(np.arange(length), self.held_out)
 
-    def batch(self, step: int, items: Sequence[int]) -> Batch:
-        """These ``items`` of the batch for ``step``."""
-        size, parts = self.simulator.blur.draw_size(np.random.default_rng([self.seed, 1, step])), []
-        for item in items:
-            epoch, position = divmod(step * self.batch_size + item, len(self.indices))
-            index = int(self.indices[_order(self.seed, epoch, len(self.indices))[position]])
-            parts.append(
-                self._example("data", index, size, np.random.default_rng([self.seed, 2, step, item]))
-            )
-        shapes = [_shapes(part) for part in parts]
-        for other in shapes[1:]:
-            if other != shapes[0]:
-                raise ValueError(
-                    f"the items of a batch must be alike, but one has {shapes[0]} and another {other}; "
-                    "crop or pad them in the data set"
-                )
-        return Batch.join(parts)
+    def _source(self, step: int, item: int, random: Generator) -> tuple[str, int]:
+        epoch, position = divmod(step * self.batch_size + item, len(self.indices))
+        return "data", int(self.indices[_order(self.seed, epoch, len(self.indices))[position]])
 
-    def validation(self, count: int) -> list[Batch]:
-        """Batches of one, the same under every seed. The items repeat evenly, as far as ``count`` allows."""
-        key, examples = list(self.sets)[-1], []
-        for number, index in enumerate(self.held_out * max(count // len(self.held_out), 1)):
-            random = np.random.default_rng([0, 3, number])
-            examples.append(self._example(key, index, self.simulator.blur.draw_size(random), random))
-        return examples
+    def _held_out(self, count: int) -> list[tuple[str, int]]:
+        """Every held-out item equally often, as far as ``count`` allows."""
+        return [(list(self.sets)[-1], index) for index in self.held_out] * max(count // len(self.held_out), 1)
 
-    def _example(self, key: str, index: int, psf_size: int, random: Generator) -> Batch:
+    def _example(self, source: tuple[str, int], psf_size: int, random: Generator) -> Batch:
+        key, index = source
         with seeded(int(random.integers(2**63))):
             item = self.sets[key][index]
         try:
@@ -83,7 +68,7 @@ class OwnExamples:
                 return _paired(sharp, entries, self.simulator.psf)
             if min(sharp.shape[2:]) <= (side := self.simulator.largest_side):
                 raise ValueError(f"{tuple(sharp.shape[2:])} must be larger than the PSFs, which reach {side}")
-            return self.simulator.capture(sharp, self.simulator.draw_psf(psf_size, random), random)
+            return self.simulator.example(sharp[0], self.simulator.draw_psf(psf_size, random), random)
         except ValueError as error:
             raise ValueError(f"item {index} of {key}: {error}") from error
 
@@ -98,11 +83,6 @@ def _length(dataset: Any, key: str) -> int:
     if not len(dataset):
         raise ValueError(f"{key}._target_ built a data set with no items")
     return len(dataset)
-
-
-def _spaced(count: int, length: int) -> list[int]:
-    count = min(count, length)
-    return [(i + 1) * length // count - 1 for i in range(count)]
 
 
 @functools.lru_cache(2)
@@ -135,7 +115,7 @@ def _entries(item: Any) -> dict[str, Tensor]:
 
 
 def _image(image: Tensor, name: str) -> Tensor:
-    """As a batch of one."""
+    """The checked image as a batch of one."""
     if image.ndim not in (2, 3) or not image.is_floating_point():
         raise ValueError(
             f"{name!r} must be a floating-point image (C, H, W) or (H, W), with 1 as white; "
@@ -166,8 +146,3 @@ def _paired(sharp: Tensor, entries: dict[str, Tensor], usual_psf: Tensor | None)
         raise ValueError("'noise_level' must be one positive number")
     sensor = Sensor(noise_level=level.float().reshape(1, 1, 1, 1))
     return Batch(blurred, sharp, psf, sensor, mask, {name: value[None] for name, value in entries.items()})
-
-
-def _shapes(example: Batch) -> dict[str, tuple[int, ...]]:
-    entries = {"blurred": example.blurred, "sharp": example.sharp, **example.entries()}
-    return {name: tuple(value.shape[1:]) for name, value in entries.items() if name != "noise_level"}

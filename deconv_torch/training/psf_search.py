@@ -13,15 +13,30 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
+from .. import psf as psfs
 from ..backend.trees import map_tensors
 from ..estimators.blind.pyramid import RATIO, Pyramid, guesses
 from ..estimators.blind.scores import psf_error
 from ..learned.psf_search import PSFSearch
+<<<<<<< HEAD
 from ..measure.measurement import Measurement
+=======
+from ..measure.capture import Capture
+from ..problems.sensor import SRGB, ToneCurve
+>>>>>>> 3e54abe (Make every capture with one simulator)
 from ..psf.resampling import rescaled
 from ..solvers.sparse_edges import EdgeState
-from .snapshots import snapshot
+from .camera import Camera
+from .degradation import Blur, Noise, hand_path, smooth
+from .scenes import collage, smooth_field, turned, with_lamps
+from .simulator import Simulator
 
+_SIMULATOR = Simulator(
+    Blur({"gaussian": 2, "disc": 3, "motion": 2}, [3, 3], None, 0.0),
+    Noise("gaussian", [0.0015, 0.055], 0.1),
+    Camera(share=0.45, photons=[150, 30000], lights=[0.15, 0.12], jpeg=0.6, masked=0.0),
+)
+_CURVE = ToneCurve(SRGB, 1.0, torch.empty(1, 1, 1))
 _SEARCHES = 24
 _SIZES = (9, 63)
 # The PSF prior is cheap, so each step also shows it this many recent cases of one size, turned at random.
@@ -47,17 +62,17 @@ def losses(
         kept = list(cases.values())
         counts = np.array([len(same) for same in kept])
         same = kept[random.choice(len(kept), p=counts / counts.sum())]
-        drawn = (_turned(same[i], random) for i in random.integers(len(same), size=_REPLAYED))
-        rough, facts, truth = map(torch.cat, zip(*drawn, strict=True))
-        psf, predicted_error = model.psf_prior(rough, facts)
+        drawn = (_augmented(same[i], random) for i in random.integers(len(same), size=_REPLAYED))
+        rough, statistics, truth = map(torch.cat, zip(*drawn, strict=True))
+        psf, predicted_error = model.psf_prior(rough, statistics)
         yield loss + _loss(psf, predicted_error, truth)[0], error
 
 
 def _loss(psf: Tensor, predicted_error: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
     error, modulus = psf_error(psf, truth)
-    # If unsure, a haze over the whole window has the least error, and no later step recovers from it. The
-    # modulus and the area force a commitment. The root lies between the logarithm, which gives hard cases
-    # up, and the error itself, which sees no others.
+    # When the search is unsure, a haze over the whole window has the least error, and no later step recovers
+    # from it. So the loss also compares the modulus of the spectrum and the PSF's area. It takes the fourth
+    # root of the error, because the logarithm would neglect hard cases and the error itself easy ones.
     found, true = (((x + 1e-6).sqrt() - 1e-3).sum((1, 2, 3)).log() for x in (psf, truth))
     cost, logarithm = 4 * (0.6 * error + 0.6 * modulus + 0.003) ** 0.25, (error.detach() + 0.004).log()
     return (
@@ -65,7 +80,7 @@ def _loss(psf: Tensor, predicted_error: Tensor, truth: Tensor) -> tuple[Tensor, 
     ).mean(), logarithm.mean()
 
 
-def _turned(case: tuple[Tensor, ...], random: Generator) -> list[Tensor]:
+def _augmented(case: tuple[Tensor, ...], random: Generator) -> list[Tensor]:
     turns, mirrored = int(random.integers(4)), random.random() < 0.5
     return [x if x.ndim < 4 else (x.mT if mirrored else x).rot90(turns, (2, 3)) for x in case]
 
@@ -93,8 +108,35 @@ def _search(
         plan = model.prepare(level._replace(weight=level.weight * math.exp(random.normal(0, 0.3))))
         state, target = model.start(plan), rescaled(truth, pyramid.window(index), RATIO**index)
         for _ in range(random.integers(1, 3) + (index == 0)):
-            # Judged a step at a time, the search learns to stand still.
+            # A loss after every single step would teach the search to stand still.
             state = model.step(plan, model.step(plan, state))
             yield state, target
             state = map_tensors(Tensor.detach, state)
         psf = state.psf
+
+
+def snapshot(pictures: Sequence[Tensor], side: int, size: int, random: Generator) -> tuple[Tensor, Tensor]:
+    """A capture ``(1, side, side)`` of a collage of grey ``pictures``, and its PSF ``(1, size, size)``.
+
+    The search only estimates the tone curve, so some captures are left encoded or are wrongly decoded.
+    """
+    scene, psf, varying = collage(pictures, side + size - 1, random), _psf(size, random)[None], None
+    if random.random() < 0.15:
+        scene = _CURVE.encode(with_lamps(_CURVE.decode(scene)[0], random))[0]
+    if random.random() < 0.12:  # The camera turns or the subject moves, so the blur varies.
+        second = turned(psf, random.normal(0, 0.15), random.uniform(0.8, 1.1)).relu()
+        varying = psfs.normalize(second + 1e-3 * psf, 2)[0], smooth_field(side, 3, random).sigmoid() ** 2
+    shot = _SIMULATOR.capture(scene, psf[0], random, varying=varying)
+    image = (255 * shot.blurred[0]).round().clamp(0, 255) / 255
+    decoded = random.random() < (0.6 if shot.sensor.parts["gamma"] > 1 else 0.04)
+    return _CURVE.decode(image)[0] if decoded else image, psf
+
+
+def _psf(size: int, random: Generator) -> Tensor:
+    """Mostly a camera's path, at an uneven pace, which may fill its window or only the middle of it."""
+    kind = random.random()
+    if kind < 0.06:
+        return psfs.gaussian(0.0, size=size)
+    if kind < 0.21:
+        return smooth(_SIMULATOR.draw_psf(size, random)[None], random.uniform(0.1, 0.6))[0]
+    return psfs.shake(size, seed=int(random.integers(2**63))) if kind < 0.3 else hand_path(size, random)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from torch import Tensor, nn
 
 from ..learned import Model
-from .data import Batch
+from .batch import Batch
 
 
 class Restored(NamedTuple):

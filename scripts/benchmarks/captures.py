@@ -15,6 +15,7 @@ import deconv_torch as dt
 from deconv_torch.training.camera import Camera
 from deconv_torch.training.degradation import Blur, Noise, log_uniform
 from deconv_torch.training.screening import without
+from deconv_torch.training.simulator import Simulator
 
 from .cameras import data_root
 
@@ -23,7 +24,7 @@ BLURS = {
     "defocus": Blur({"disc": 3, "gaussian": 2}, [3, 3], None, 0.0),
 }
 CAMERA = Camera(share=0.55, photons=[200, 20000], lights=[0.2, 0.1], jpeg=0.6, masked=0.0)
-NOISE = Noise("gaussian", [0.002, 0.05], 0.0)
+SIMULATOR = Simulator(BLURS["shake"], Noise("gaussian", [0.002, 0.05], 0.0), CAMERA)
 SAMPLES = (
     "brick.png",
     "grass.png",
@@ -81,7 +82,7 @@ def mixed(count: int, *, tuning: bool, largest: int = 1000) -> Iterator[Generate
         size = round(log_uniform(7, min(max(side / (5 if kind == "shake" else 7), 9), 151), random)) | 1
         psf = torch.ones(1, 1) if kind == "none" else BLURS[kind].draw(size, random)
         scene = square(files[index % len(files)], side + len(psf) - 1, random.random() < 0.3, random)
-        shot = CAMERA.shoot(scene, psf, psf, NOISE, random, exact=True)
+        shot = SIMULATOR.capture(scene, psf, random)
         yield Generated(shot.blurred, shot.sharp, psf, kind, bool(shot.sensor.gamma > 1))
 
 

@@ -17,6 +17,7 @@ from deconv_torch.training.camera import Camera
 from deconv_torch.training.degradation import Blur, Noise
 from deconv_torch.training.screening import Pictures
 from deconv_torch.training.sensor import mistaken
+from deconv_torch.training.simulator import Simulator
 
 from .cameras import data_root
 from .timing import Bench
@@ -24,16 +25,15 @@ from .timing import Bench
 COUNT, SIDE = 480, 176
 BLUR = Blur({"shake": 0.3, "gaussian": 0.2, "disc": 0.1, "motion": 0.1, "hand": 0.3}, [7, 31], None, 0.2)
 CAMERA = Camera(share=0.6, photons=[200, 20000], lights=[0.25, 0.25 / 3], jpeg=0.6, masked=0.0)
-NOISE = Noise("gaussian", [0.002, 0.04], 0.0)
+SIMULATOR = Simulator(BLUR, Noise("gaussian", [0.002, 0.04], 0.0), CAMERA)
 
 
 @torch.no_grad()
 def trial(scene: Tensor, wrong: bool, random: np.random.Generator) -> tuple[Tensor, Tensor]:
     """The marks of one restoration, and the gains in dB of the full result and of the mild one."""
     told = BLUR.draw(BLUR.draw_size(random), random)
-    shot = CAMERA.shoot(
-        scene, mistaken(told, random) if wrong else BLUR.as_told(told, random), told, NOISE, random
-    )
+    true = mistaken(told, random) if wrong else BLUR.perturbed(told, random)
+    shot = SIMULATOR.capture(scene, true, random, assumed=told, exact=False)
     capture, psf, found = Measurement(shot.blurred), told[None, None], []
 
     def record(*arguments):

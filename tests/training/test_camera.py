@@ -7,8 +7,9 @@ from deconv_torch.experiments.runner import launch
 from deconv_torch.learned.files import SENSOR_FILE, fill, read_tensors
 from deconv_torch.learned.sensor_network import SensorNetwork
 from deconv_torch.training.camera import Camera
-from deconv_torch.training.degradation import Noise
+from deconv_torch.training.degradation import Blur, Noise
 from deconv_torch.training.screening import sharpness, without
+from deconv_torch.training.simulator import Simulator
 from tests.scenes import capture, photograph
 
 PSF, NOISE = dt.psf.shake(9, seed=0), Noise("gaussian", [0.02, 0.02], 0.0)
@@ -17,7 +18,8 @@ SCENE = torch.from_numpy(0.2 + 0.6 * photograph("astronaut", 96, colour=True))
 
 def shots(share, photons):
     camera = Camera(share, [photons, photons], lights=[0.0, 0.0], jpeg=0.0, masked=0.0)
-    return [camera.shoot(SCENE, PSF, PSF, NOISE, np.random.default_rng(n), exact=True) for n in range(9)]
+    simulator = Simulator(Blur({"shake": 1}, [9, 9], None, 0), NOISE, camera)
+    return [simulator.capture(SCENE, PSF, np.random.default_rng(n)) for n in range(9)]
 
 
 def test_plain_shots_report_their_white_noise():

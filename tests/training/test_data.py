@@ -4,8 +4,9 @@ import torch
 from scipy import signal
 
 import deconv_torch as dt
-from deconv_torch.training.data import Data, Examples
+from deconv_torch.training.data import Data, FolderExamples
 from deconv_torch.training.degradation import KINDS, Blur, Noise
+from deconv_torch.training.simulator import Simulator
 from tests.scenes import photograph
 
 
@@ -19,7 +20,8 @@ def folder(tmp_path_factory):
 
 def examples(root, *, blurred=None, kinds=None, psf=None, noise="gaussian", level=0.01, size=40, seed=0):
     blur = Blur(kinds or {"shake": 1.0}, [5, 9], psf, 0.0)
-    return Examples(Data(root, blurred, size, False, 1.5, 1), blur, Noise(noise, [level, level], 0.0), seed)
+    simulator = Simulator(blur, Noise(noise, [level, level], 0.0))
+    return FolderExamples(Data(root, blurred, size, False, 1.5, 1), simulator, seed)
 
 
 @pytest.mark.parametrize("kind", KINDS)

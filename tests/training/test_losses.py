@@ -5,7 +5,7 @@ import torch
 
 import deconv_torch as dt
 from deconv_torch.problems.sensor import Sensor
-from deconv_torch.training.data import Batch
+from deconv_torch.training.batch import Batch
 from deconv_torch.training.losses import log_error, score
 from deconv_torch.training.restorer import Restored
 

@@ -16,9 +16,9 @@ from deconv_torch.cli import main
 from deconv_torch.experiments import figures
 from deconv_torch.experiments.runner import launch
 from deconv_torch.training.checkpoint import Run
-from deconv_torch.training.data import Simulator
 from deconv_torch.training.degradation import Blur, Noise
 from deconv_torch.training.own_data import OwnExamples
+from deconv_torch.training.simulator import Simulator
 
 TINY = (
     "experiment=train_prior blur.sizes=[3,5] optimizer=adam optimizer.lr=0.1 trainer.steps=2 "

@@ -8,7 +8,7 @@ from deconv_torch.learned.files import SEARCH_FILE, fill, read_tensors, shipped_
 from deconv_torch.learned.psf_search import PSFSearch
 from deconv_torch.measure.measurement import Measurement
 from deconv_torch.psf.resampling import rescaled
-from deconv_torch.training.snapshots import snapshot
+from deconv_torch.training.psf_search import snapshot
 from tests.scenes import photograph
 
 
