@@ -18,12 +18,8 @@ from ..backend.trees import map_tensors
 from ..estimators.blind.pyramid import RATIO, Pyramid, guesses
 from ..estimators.blind.scores import psf_error
 from ..learned.psf_search import PSFSearch
-<<<<<<< HEAD
 from ..measure.measurement import Measurement
-=======
-from ..measure.capture import Capture
 from ..problems.sensor import SRGB, ToneCurve
->>>>>>> 3e54abe (Make every capture with one simulator)
 from ..psf.resampling import rescaled
 from ..solvers.sparse_edges import EdgeState
 from .camera import Camera
