@@ -1,1 +1,1 @@
-"""Speed and memory, measured beside peers. Run them with ``scripts/bench``."""
+"""Benchmarks of speed, memory and quality. Run them with ``scripts/bench``."""

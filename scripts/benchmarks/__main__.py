@@ -1,40 +1,39 @@
-"""The command line of the benchmarks."""
+"""Measure speed and memory. For the quality of the results, see ``scripts/bench quality --help``."""
 
 import argparse
+import importlib
+import sys
 
 import torch
 
-from . import blind, cameras, check, counts, gradients, likelihood, ptx, scaling, total_variation, weights
+from .quality import command
 from .timing import Bench
 
+# Each row's module is imported only when the row runs, since some need packages that the others do not.
 ROWS = {
-    "tv": total_variation.beside_deepinv,
-    "floor": total_variation.beside_ffts,
-    "richardson-lucy": likelihood.beside_peers,
-    "stopping": likelihood.stopping_by_itself,
-    "prida": total_variation.prida_beside_ffts,
-    "modes": gradients.modes,
-    "weight": weights.beside_the_best,
-    "hot-pixel": cameras.hot_pixel,
+    "tv": "total_variation.beside_deepinv",
+    "floor": "total_variation.beside_ffts",
+    "richardson-lucy": "likelihood.beside_peers",
+    "stopping": "likelihood.stopping_by_itself",
+    "prida": "total_variation.prida_beside_ffts",
+    "modes": "gradients.modes",
 }
 LONG = {
-    "training": gradients.beside_deepinv,
-    "sizes": scaling.sizes,
-    "large": scaling.large,
-    "photograph": scaling.photograph,
-    "cameras": cameras.captures,
-    "jpeg": cameras.large_jpeg,
-    "cells": counts.cells,
-    "stars": counts.stars,
-    "stack": counts.real_stack,
-    "blind": blind.scores,
-    "confidence": blind.fit_confidence,
-    "ptx": ptx.generate,
-    "check": check.fit_and_score,
+    "training": "gradients.beside_deepinv",
+    "sizes": "scaling.sizes",
+    "large": "scaling.large",
+    "photograph": "scaling.photograph",
+    "jpeg": "commands.large_jpeg",
+    "stack": "commands.real_stack",
+    "confidence": "confidence.fit_and_score",
+    "ptx": "ptx.generate",
+    "check": "check.fit_and_score",
 }
 
 
 def main() -> None:
+    if sys.argv[1:2] == ["quality"]:
+        sys.exit(command.main(sys.argv[2:]))
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
     rows = f"of {', '.join(ROWS)} (the default) and, minutes each, {', '.join(LONG)}"
     parser.add_argument("rows", nargs="*", metavar="ROW", help=rows)
@@ -44,9 +43,11 @@ def main() -> None:
     if unknown := set(arguments.rows) - {*ROWS, *LONG}:
         parser.error(f"no such row: {', '.join(sorted(unknown))}")
     print(f"torch {torch.__version__}, {arguments.device}, {torch.get_num_threads()} threads")
+    bench = Bench(arguments.device, arguments.rounds)
     for row in arguments.rows or ROWS:
         print(f"\n{row}", flush=True)
-        (ROWS | LONG)[row](Bench(arguments.device, arguments.rounds))
+        module, function = (ROWS | LONG)[row].split(".")
+        getattr(importlib.import_module(f".{module}", __package__), function)(bench)
 
 
 main()

@@ -19,7 +19,7 @@ from deconv_torch.training.screening import Pictures
 from deconv_torch.training.sensor import mistaken
 from deconv_torch.training.simulator import Simulator
 
-from .cameras import data_root
+from .quality.inputs import data
 from .timing import Bench
 
 COUNT, SIDE = 480, 176
@@ -51,7 +51,7 @@ def trial(scene: Tensor, wrong: bool, random: np.random.Generator) -> tuple[Tens
 def fit_and_score(bench: Bench) -> None:
     """Half of the PSFs are wrong. The first two thirds of the scenes fit the model, and the rest score it."""
     benchmark = ["gb82_flowers", "gb82_house", "gb82_nyc"]
-    scenes = Pictures(str(data_root()), ["open_photos"], benchmark, 0.1).parts(SIDE, colour=True)
+    scenes = Pictures(str(data(".")), ["open_photos"], benchmark, 0.1).parts(SIDE, colour=True)
     wrong, trials = torch.arange(COUNT) % 2 == 1, []
     for i in range(COUNT):
         scene = scenes[i * len(scenes) // COUNT]

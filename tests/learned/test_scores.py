@@ -1,13 +1,16 @@
+import numpy as np
 import pytest
 
 from deconv_torch.experiments.runner import launch
 from deconv_torch.learned.files import SHIPPED, read_record
-from tests.learned import score
+from scripts.benchmarks.quality import known_psf
 
 
 @pytest.mark.slow
 def test_set12_keeps_its_31_3_db(data_root):
-    assert score.scores(score.set12(data_root))[0].mean() >= 31.3
+    scores = [score for score in known_psf.set12() if score.figure == "default"]
+    assert not any(score.warned for score in scores)
+    assert np.mean([score.value for score in scores]) >= 31.3
 
 
 @pytest.mark.slow

@@ -1,6 +1,5 @@
-"""The blind default with no settings: fitting its confidence, and its scores."""
+"""Fitting the confidence of the blind task, and scoring it on captures that it was not fitted to."""
 
-import csv
 import time
 import warnings
 from collections import defaultdict
@@ -17,8 +16,9 @@ import deconv_torch as dt
 from deconv_torch.estimators import confidence
 from deconv_torch.estimators.blind.scores import steepness
 
-from .cameras import data_root
-from .captures import mixed, score, shaken
+from .captures import mixed
+from .quality.scoring import aligned_psnr as score
+from .quality.unknown_psf import lai
 from .timing import Bench
 
 
@@ -63,30 +63,14 @@ def outcome(case: Case) -> Outcome:
     return Outcome(case.group, before, after, whole, mild, marks, result.params, bool(said), seconds)
 
 
-def cases(name: str) -> Iterator[Case]:
-    root = data_root()
-
-    def load(path: Any, colour: bool = False) -> Tensor:
-        return torch.from_numpy(dt.datasets.load(root / path, colour=colour))[None]
-
-    if name in ("tuning", "mixed", "shaken"):
-        made = {"tuning": mixed(360, tuning=True, largest=400), "mixed": mixed(200, tuning=False)}
-        for one in made.get(name) or shaken(31, tuning=False):
-            # Undoing the blur of a scene that is itself out of focus would count as harm.
-            if name != "tuning" or steepness(one.sharp.mean(1, keepdim=True), torch.zeros(())) > 0.3:
-                yield Case(one.kind, one.blurred, one.sharp, len(one.psf))
-    elif name == "camera":
-        for row in csv.DictReader((root / "camera/scores.csv").read_text().splitlines()):
-            images = (load(f"camera/{row[key]}", True) for key in ("file", "truth"))
-            yield Case(row["kind"], *images, len(np.load(root / "camera" / row["psf"])))
-    else:
-        for file in dt.datasets.image_files(root / name / "blurred"):
-            scene = file.stem.rpartition("_kernel" if name != "kohler" else "_")[0]
-            size = {"levin": 30, "kohler": 160}.get(name) or len(
-                np.load(root / f"lai/psf/{file.stem[-9:]}.npy")
-            )
-            group = "saturated" if scene.startswith("saturated") else name
-            yield Case(group, load(file), load(next((root / name / "sharp").glob(f"{scene}.*"))), size)
+def tuning_cases() -> Iterator[Case]:
+    """Generated captures of the training photographs, and Lai et al.'s captures."""
+    for one in mixed(360, tuning=True, largest=400):
+        # Undoing the blur of a scene that is itself out of focus would count as harm.
+        if steepness(one.sharp.mean(1, keepdim=True), torch.zeros(())) > 0.3:
+            yield Case(one.kind, one.blurred, one.sharp, len(one.psf))
+    for _, (blurred, sharp, psf) in lai():
+        yield Case("lai", torch.from_numpy(blurred)[None], torch.from_numpy(sharp)[None], len(psf))
 
 
 def summarise(outcomes: Iterable[Outcome]) -> None:
@@ -112,18 +96,6 @@ def summarise(outcomes: Iterable[Outcome]) -> None:
         print(f"  the confidence ranks {right:.0%} of harmless and harmful pairs right")
 
 
-def scores(bench: Bench) -> None:
-    """Scenes that no constant was fitted to, and then the public sets."""
-    for name in "mixed", "shaken", "camera", "levin", "lai", "kohler":
-        print(f" {name}")
-        summarise(map(outcome, cases(name)))
-    known = [
-        score(dt.deconvolve(x.blurred, x.psf, method="tv").image, x.sharp, len(x.psf))
-        for x in shaken(31, tuning=False)
-    ]
-    print(f" shaken, by TV with the true PSF: {np.mean(known):.2f} dB")
-
-
 def fit(outcomes: list[Outcome], names: Iterable[str]) -> tuple[float, dict[str, tuple[float, float]]]:
     """A ridge-penalised logistic regression of doing no harm on the marks with these ``names``."""
     names = list(names)
@@ -147,7 +119,8 @@ def fit(outcomes: list[Outcome], names: Iterable[str]) -> tuple[float, dict[str,
     return round(weights[0].item(), 2), {name: (round(w, 2), round(u, 2)) for name, w, u in pairs}
 
 
-def fit_confidence(bench: Bench) -> None:
-    """Print the bias and the weights of ``estimators.confidence``."""
-    outcomes = [outcome(case) for name in ("tuning", "lai") for case in cases(name)]
-    print(" ", *fit(outcomes, max((x.marks for x in outcomes), key=len)))
+def fit_and_score(bench: Bench) -> None:
+    """Print new weights for ``estimators.confidence``, and score the present ones on 200 captures."""
+    outcomes = [outcome(case) for case in tuning_cases()]
+    print(" ", *fit(outcomes, max((x.marks for x in outcomes), key=len)), flush=True)
+    summarise(outcome(Case(x.kind, x.blurred, x.sharp, len(x.psf))) for x in mixed(200, tuning=False))
