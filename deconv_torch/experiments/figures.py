@@ -61,5 +61,5 @@ def picture(axes: Axes, image: Array, title: str, *, psf: Array | None = None) -
 
 def save(figure: Figure, path: Path, *, overwrite: bool = False) -> None:
     """Write ``figure``, whole or not at all."""
-    with io.atomic_write(path, overwrite=overwrite) as temporary:
-        figure.savefig(temporary, dpi=120)
+    with io.atomic_write(path, overwrite=overwrite) as temporary, io.open_checked(temporary) as file:
+        figure.savefig(file, format=path.suffix[1:] or None, dpi=120)

@@ -1,6 +1,7 @@
 """Image files in and out, as NumPy arrays with named axes. A codec is imported when a file needs it."""
 
 from ._atomic import atomic_write as atomic_write
+from ._atomic import open_checked as open_checked
 from ._atomic import refuse_loss as refuse_loss
 from ._blank import LARGEST_HOLE as LARGEST_HOLE
 from ._blank import blank_areas as blank_areas

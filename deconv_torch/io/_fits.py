@@ -1,7 +1,9 @@
 """FITS, through astropy. Rows stay in stored order, so the header's coordinates remain true."""
 
+import gzip
 import re
 import warnings
+from contextlib import nullcontext
 from io import BytesIO
 from pathlib import Path
 from typing import Any
@@ -11,6 +13,7 @@ from astropy.io import fits
 from astropy.utils.exceptions import AstropyUserWarning
 
 from . import _fits_header
+from ._atomic import open_checked
 from ._formats import Request
 from ._image import ORDER, UNNAMED, Array, ImageFile, transpose
 
@@ -76,8 +79,11 @@ def write(path: Path, image: ImageFile) -> None:
         units = [fits.PrimaryHDU(data, header)]
     if tables := image.metadata.get("fits_extensions"):
         units += fits.HDUList.fromstring(tables)[1:]
-    # astropy knows a gzip file by a suffix in lower case, which ``atomic_write`` gives.
-    fits.HDUList(units).writeto(path, output_verify="silentfix+ignore")
+    with (
+        open_checked(path) as file,
+        gzip.open(file, "wb") if path.suffix.lower() == ".gz" else nullcontext(file) as stream,
+    ):
+        fits.HDUList(units).writeto(stream, output_verify="silentfix+ignore")
 
 
 def _inherit(header: Any, primary: Any) -> None:

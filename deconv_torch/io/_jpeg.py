@@ -1,11 +1,11 @@
 """JPEG, through Pillow."""
 
-from io import BytesIO
 from pathlib import Path
 
 import numpy as np
 from PIL import Image, JpegImagePlugin
 
+from ._atomic import open_checked
 from ._colour import cmyk_to_rgb, from_samples, to_samples
 from ._formats import Request
 from ._image import ImageFile
@@ -25,7 +25,5 @@ def read(request: Request) -> ImageFile:
 
 def write(path: Path, image: ImageFile) -> None:
     kept = {key: image.metadata[key] for key in ("icc_profile", "dpi") if key in image.metadata}
-    # Given a file, Pillow does not notice when a full disk takes only part of its last block.
-    encoded = BytesIO()
-    Image.fromarray(to_samples(image)).save(encoded, "JPEG", quality=95, subsampling="4:4:4", **kept)
-    path.write_bytes(encoded.getbuffer())
+    with open_checked(path) as file:
+        Image.fromarray(to_samples(image)).save(file, "JPEG", quality=95, subsampling="4:4:4", **kept)

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 from numpy.lib import format as npy
 
+from ._atomic import open_checked
 from ._formats import Request
 from ._image import UNNAMED, ImageFile, transpose
 
@@ -26,5 +27,5 @@ def read(request: Request) -> ImageFile:
 def write(path: Path, image: ImageFile) -> None:
     if image.metadata.get("format", "NPY") == "NPY":
         image = transpose(image, image.metadata["stored_axes"])
-    with path.open("wb") as file:
+    with open_checked(path) as file:
         np.save(file, np.ascontiguousarray(image.data), allow_pickle=False)

@@ -11,6 +11,7 @@ import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
 from . import _ome, _tiff_metadata
+from ._atomic import open_checked
 from ._colour import cmyk_to_rgb, is_grey
 from ._formats import Request, captured_log
 from ._image import ORDER, UNNAMED, Array, ImageFile, length, transpose
@@ -133,17 +134,21 @@ def write(path: Path, image: ImageFile) -> None:
     grey = "miniswhite" if image.metadata.get("white_is_zero") else "minisblack"
     if options.get("colormap") is not None and data.dtype == np.uint8:
         grey = "palette"
-    tifffile.imwrite(
-        path,
-        data,
-        photometric="rgb" if rgb else grey,
-        planarconfig="contig" if rgb or extra else None,
-        extrasamples=extra or None,
-        iccprofile=image.metadata.get("icc_profile"),
-        **options,
-    )
-    if optics := image.metadata.get("optics"):
-        tifffile.tiffcomment(path, _ome.with_optics(str(tifffile.tiffcomment(path)), optics))
+    with open_checked(path) as file:
+        tifffile.imwrite(
+            file,
+            data,
+            photometric="rgb" if rgb else grey,
+            planarconfig="contig" if rgb or extra else None,
+            extrasamples=extra or None,
+            iccprofile=image.metadata.get("icc_profile"),
+            **options,
+        )
+        if optics := image.metadata.get("optics"):
+            file.seek(0)
+            with tifffile.TiffFile(file) as tiff:
+                description = tiff.pages.first.tags["ImageDescription"]
+                description.overwrite(_ome.with_optics(description.value, optics))
 
 
 def _dialect(image: ImageFile, axes: str) -> str:

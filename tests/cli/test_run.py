@@ -15,7 +15,7 @@ TINY = "run experiment=learn_weight data.count=1 data.size=24 psf_size=5 iterati
 
 @pytest.fixture(autouse=True)
 def _undrawn(monkeypatch):
-    monkeypatch.setattr(figures.Figure, "savefig", lambda self, path, **_: path.write_bytes(b""))
+    monkeypatch.setattr(figures.Figure, "savefig", lambda *_, **__: None)
 
 
 def names(folder="."):
