@@ -1,7 +1,7 @@
 """The one path from input files, through a task, to output files."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
@@ -36,6 +36,7 @@ def process(
     files: Files,
     task: Task,
     *,
+    also_read: Sequence[str] = (),
     ndim: Dimensions = 2,
     save_psf: str | None = None,
     psf_only: bool = False,
@@ -44,7 +45,8 @@ def process(
 ) -> None:
     """Run ``task`` on every image of every input, with ``ndim`` spatial axes, and save the results.
 
-    Every destination is checked before the work starts. A file that fails is named and stops no other.
+    Every destination is checked before the work starts; none may replace a file that the task has
+    ``also_read``. A file that fails is named and stops no other.
     From Zarr to Zarr, ``stream(source, output, ...)`` does the work instead, without loading the image,
     unless a flag needs all of it. ``counts`` says that the task's method is that one.
     """
@@ -65,12 +67,15 @@ def process(
 
     Layout.of(np.zeros((1, 1)), 2, device=files.device)  # a missing device is one error, not one a file
     sources: dict[Path, Path] = {}
+    others = paths.existing(*also_read, files.mask)
     for argument in files.inputs:
         with alone(None):
-            sources |= {path.resolve(): path for path in paths.expand(argument, plates=files.index is None)}
-    jobs, folders = _plan(
-        list(sources.values()), files, *((None, files.output) if psf_only else (files.output, save_psf))
-    )
+            found = paths.expand(argument, plates=files.index is None, also_read=others)
+            sources |= {path.resolve(): path for path in found}
+    inputs = list(sources.values())
+    jobs, folders = _plan(inputs, files, *((None, files.output) if psf_only else (files.output, save_psf)))
+    outputs = [(path, job.source if path is job.output else None) for job in jobs for path in job[1:] if path]
+    paths.refuse_clashes(outputs, inputs, others)
 
     with paths.folders(*folders):
         ready = []
@@ -112,20 +117,14 @@ def _plan(
             sources, paths.result_names(sources, as_float=files.as_float), strict=True
         )
     ]
-    paths.refuse_clashes([(job.source, path) for job in jobs for path in job[1:] if path is not None])
     return jobs, list(map(Path, folders))
 
 
 def _check(job: _Job, files: Files, input_file: InputFile | None) -> None:
     like = None if input_file is None else input_file.file
-    for path in filter(None, job[1:]):
-        io.refuse_loss(path, job.source)
-        if like is not None and like.metadata.get("unread_parts") and path.resolve() == job.source.resolve():
-            raise ValueError(
-                "holds other images or tables as well, which would be lost if the result replaced it; "
-                "write to another name"
-            )
     if job.output is not None:
+        if like is not None:
+            paths.refuse_losing_parts(job.output, job.source, like)
         io.check_writable(job.output, like, files.overwrite, dtype="float32" if files.as_float else None)
     if job.psf_output is not None:
         stack = None if input_file is None else io.ImageFile(np.empty((*input_file.counts, 1, 1)), "TCZYX")

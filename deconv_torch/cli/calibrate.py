@@ -40,8 +40,10 @@ def calibrate(
     from .batch import _summary, write_report
     from .stack import Stack
 
-    blurred = Stack(files.inputs, files)
-    sharp = Stack(reference, replace(files, as_float=False, mask=None, saturation=None))
+    blurred = Stack(files.inputs, files, reference)
+    sharp = Stack(
+        reference, replace(files, as_float=False, mask=None, saturation=None), [files.mask, *files.inputs]
+    )
     if blurred.images.shape != sharp.images.shape:
         raise ValueError(
             f"the inputs are {blurred.images.shape} but the references {sharp.images.shape}, "

@@ -3,7 +3,7 @@
 import glob
 import os
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import takewhile
 from pathlib import Path
@@ -13,10 +13,11 @@ from ..datasets import image_files
 from ..errors import warn
 
 
-def expand(argument: str, *, plates: bool = True) -> list[Path]:
+def expand(argument: str, *, plates: bool = True, also_read: Sequence[Path] = ()) -> list[Path]:
     """The files that one argument names, with the fields of any ``plates`` in their place.
 
-    A name that exists is never taken for a glob.
+    A name that exists is never taken for a glob. A folder or glob leaves out the files that are
+    ``also_read``, such as the PSF.
     """
     path = Path(argument)
     if path.is_dir() and not io.is_zarr(path):
@@ -28,6 +29,11 @@ def expand(argument: str, *, plates: bool = True) -> list[Path]:
         found = sorted(match for match in matches if match.is_file() or io.is_zarr(match))
     if not found:
         raise ValueError(f"{argument}: no such file")
+    others = set(map(_identity, also_read))
+    if found != [path] and (skipped := [one for one in found if _identity(one) in others]):
+        warn(f"skipped in {argument}, as the PSF, mask or reference: {', '.join(x.name for x in skipped)}")
+        if not (found := [one for one in found if one not in skipped]):
+            raise ValueError(f"{argument}: holds no other image")
     return [one for path in found for one in (plates and io.is_zarr(path) and io.fields_in(path)) or [path]]
 
 
@@ -83,17 +89,51 @@ def _flat_name(source: Path) -> str:
     return "-".join((stem, *source.relative_to(root).parts)) + ".zarr"
 
 
-def refuse_clashes(outputs: Sequence[tuple[Path, Path]]) -> None:
-    """Raise if, among these pairs of input and output, an output lands on another's input or output."""
-    inputs = {source.resolve(): source for source, _ in outputs}
-    taken: dict[Path, Path] = {}
-    for source, target in outputs:
-        place = target.resolve()
-        if place in taken:
-            raise ValueError(f"{target}: would be written twice, for {taken[place]} and for {source}")
-        if inputs.get(place, source) != source:
-            raise ValueError(f"{target}: is an input, and would be replaced by the result for {source}")
-        taken[place] = source
+def existing(*names: str | None) -> list[Path]:
+    """Those values of flags that name a file or a Zarr, and not a model such as ``gaussian:2``."""
+    return [path for path in map(Path, filter(None, names)) if path.is_file() or io.is_zarr(path)]
+
+
+def refuse_clashes(
+    outputs: Iterable[tuple[Path, Path | None]], inputs: Sequence[Path], also_read: Sequence[Path] = ()
+) -> None:
+    """Raise if an output would land on another, or on a file that is read, by whatever name.
+
+    Each output comes with the one of ``inputs`` whose result it is and which it may replace, or with None.
+    """
+    images, others = set(map(_identity, inputs)), set(map(_identity, also_read))
+    read = {path.resolve(): path for path in (*inputs, *also_read)}
+    holders = {parent: path for place, path in read.items() for parent in place.parents}
+    taken = set()
+    for target, source in outputs:
+        identity, place = _identity(target), target.resolve()
+        if identity in taken:
+            raise ValueError(f"{target}: would be written twice; give each output its own name")
+        if identity in others or (identity in images and not (source and identity == _identity(source))):
+            raise ValueError(f"{target}: is an input, and would be replaced; write to another name")
+        # A Zarr is a folder, so an output may also hold a file that is read, or lie within one.
+        if nested := holders.get(place) or next(filter(None, map(read.get, place.parents)), None):
+            io.refuse_loss(target, nested)
+        taken.add(identity)
+
+
+def refuse_losing_parts(target: Path, source: Path, file: io.ImageFile) -> None:
+    """Raise if ``target`` is the ``source`` of ``file``, and holds more than that one image."""
+    if file.metadata.get("unread_parts") and _identity(target) == _identity(source):
+        raise ValueError(
+            f"{source}: holds other images or tables as well, which would be lost if the result replaced it; "
+            "write to another name"
+        )
+
+
+def _identity(path: Path) -> Hashable:
+    """What all names of one file share, through links, mounts and file systems that ignore case."""
+    path = path.resolve()
+    try:
+        status = path.stat()
+    except OSError:
+        return path if path == path.parent else (_identity(path.parent), path.name)
+    return (status.st_dev, status.st_ino) if status.st_ino else path
 
 
 @contextmanager

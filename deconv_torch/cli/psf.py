@@ -30,9 +30,17 @@ class Source:
     axes: Annotated[str | None, Option(help="The axes in stored order, such as ZYX or CYX.")] = None
     index: Annotated[int | None, Option(help="Which FITS image or TIFF series, from 0.")] = None
 
-    def read(self) -> "Kernels":
+    def read(self, output: Path | None, *, may_replace: bool = False) -> "Kernels":
+        """The PSFs, after a check that ``output`` spares their file, unless it ``may_replace`` that."""
+        from .. import io
+        from . import paths
         from .psf_files import Kernels
 
+        if output is not None and output.exists():
+            for path in paths.existing(self.source):
+                paths.refuse_clashes([(output, path if may_replace else None)], [path])
+                if output.samefile(path):
+                    paths.refuse_losing_parts(output, path, io.read_psf(path, index=self.index or 0))
         return _measured(Kernels.read(self.source, self.axes, self.index), self.voxel_size, self.unit)
 
 
@@ -122,7 +130,7 @@ def average(
     """Average the isolated beads or stars of an image."""
     from .. import psf
 
-    field = source.read()
+    field = source.read(target.output)
     found = [psf.average(image, size=_size(size), saturation=saturation) for image in field.channels]
     counts = ", ".join(str(len(positions)) for _, positions in found)
     target.write(replace(field, channels=[kernel for kernel, _ in found]), f"sources averaged: {counts}")
@@ -138,7 +146,7 @@ def prepare(
     from .. import io, psf
     from .psf_files import cropped
 
-    kernels, shape = source.read(), _size(size)
+    kernels, shape = source.read(target.output, may_replace=True), _size(size)
     if resample_to is None:
         target.write(kernels.map(lambda image: psf.prepare(image, size=shape)))
         return
@@ -166,7 +174,7 @@ def show(
     from ..tasks.inputs import read_psf
     from . import psf_view
 
-    kernels = source.read()
+    kernels = source.read(output)
     for kernel in kernels.channels:
         read_psf(kernel)
     if output is not None:

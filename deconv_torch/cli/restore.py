@@ -121,7 +121,15 @@ def restore(
         )
         return replace(result, params={**psf.chosen, **result.params})
 
-    process(files, task, ndim=psf.ndim, counts=method == "counts", stream=stream)
+    weights = [] if model is None else [f"{model}/model.json", f"{model}/model.safetensors"]
+    process(
+        files,
+        task,
+        also_read=[*(source.psf or ()), *weights],
+        ndim=psf.ndim,
+        counts=method == "counts",
+        stream=stream,
+    )
 
 
 def _grid(text: str, kernels: Any) -> Any:

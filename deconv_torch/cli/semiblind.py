@@ -49,4 +49,11 @@ def semiblind(
         result = deconvolve_semiblind(part.image, psf.of(part), **options, **shared)
         return replace(result, params={**psf.chosen, **result.params})
 
-    process(files, task, ndim=psf.ndim, save_psf=save_psf, psf_only=restoration == "none")
+    process(
+        files,
+        task,
+        also_read=source.psf or (),
+        ndim=psf.ndim,
+        save_psf=save_psf,
+        psf_only=restoration == "none",
+    )

@@ -24,8 +24,9 @@ class Stack:
         not_blank: for each image, whether all its channels have a finite pixel.
     """
 
-    def __init__(self, arguments: Sequence[str], files: Files) -> None:
-        self.files, self.sources = files, [path for argument in arguments for path in paths.expand(argument)]
+    def __init__(self, arguments: Sequence[str], files: Files, also_read: Sequence[str | None] = ()) -> None:
+        self.files, self.also_read = files, paths.existing(*also_read, files.mask)
+        self.sources = [path for one in arguments for path in paths.expand(one, also_read=self.also_read)]
         input_files = [InputFile(path, _as_sequence(path, files), 2) for path in self.sources]
         self.file, sequences = input_files[0].file, [_images(input_file) for input_file in input_files]
         for path, input_file, images in zip(self.sources, input_files, sequences, strict=True):
@@ -53,19 +54,14 @@ class Stack:
 
     def check(self, outputs: Sequence[tuple[str | None, Array, bool]], others: Sequence[Path] = ()) -> None:
         """Refuse, before the work, any ``(path, data of its shape, whether a PSF)`` that would fail."""
-        taken = {path.resolve() for path in (*self.sources, *others)}
+        names = filter(None, (self.files.report, *(name for name, _, _ in outputs)))
+        paths.refuse_clashes([(Path(name), None) for name in names], self.sources, [*self.also_read, *others])
         check_report(self.files.report, self.files)
-        named = (Path(name).resolve() for name, _, _ in outputs if name is not None)
-        if self.files.report is not None and Path(self.files.report).resolve() in {*taken, *named}:
-            raise ValueError(f"{self.files.report}: is an input or another output")
         for name, data, is_psf in outputs:
             if name is None:
                 continue
             if name.endswith("/") or Path(name).is_dir():
                 raise ValueError(f"{name}: is a folder; all inputs give one result, so name a file")
-            if Path(name).resolve() in taken:
-                raise ValueError(f"{name}: is an input or another output")
-            taken.add(Path(name).resolve())
             dtype = "float32" if self.files.as_float and not is_psf else None
             io.check_writable(name, self._like(data, is_psf), self.files.overwrite, dtype=dtype)
 

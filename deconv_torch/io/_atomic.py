@@ -113,13 +113,13 @@ def check_destination(path: Path, overwrite: bool) -> None:
 def refuse_loss(path: Path, source: Path | None = None) -> None:
     """Raise if ``path`` is a Zarr store that holds more than the one image which would replace it.
 
-    Raise also if it holds the ``source`` of that image, or would replace a part of it.
+    Raise also if it holds a ``source`` of that image, or would replace a part of it.
     """
     if source is not None and path.exists():
         ours, theirs = path.resolve(), source.resolve()
         if ours in theirs.parents or theirs in ours.parents:
             cause = (
-                f"Is in one store with the input, {source}, which would lose a part; write to another name"
+                f"Is in one store with {source}, which is read and would lose a part; write to another name"
             )
             raise FileExistsError(errno.EEXIST, cause, str(path))
     if is_zarr(path) and (others := beside_the_image(path)):

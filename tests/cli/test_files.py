@@ -202,3 +202,53 @@ def test_multiframe_leaves_out_a_blank_frame(deconv):
     assert done.status == 0 and "2 frames" in done.out and np.isfinite(io.read("o.tif").data).all()
     for name in "f.tif", "k.tif":
         assert np.isnan(io.read(name).data).all((1, 2)).tolist() == [False, True, False]
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "restore a.png --psf k.png -o k.png",
+        "restore a.png --psf k.png -o d/../link.png",
+        "restore a.png --psf link.png -o hard.png",
+        "restore a.png --psf k.png -o o.png --report k.png",
+        "restore a.png --psf k.png -o o.png --report a.png",
+        "restore a.png --psf k.png -o o.png --report here/o.png",
+        "restore k.png --psf k.png -o k.png",
+        "restore a.png --psf k.png --mask m.png -o m.png",
+        "restore a.png --psf k.png --mask m.zarr -o m.zarr",
+        "restore a.png --psf k.zarr/0 -o k.zarr",
+        "restore a.png d/m.png --psf k.png --mask m.png -o .",
+        "blind a.png -o o.png --save-psf a.png",
+        "blind a.png --restoration none -o a.png",
+        "semiblind a.png --psf k.png -o o.png --save-psf hard.png",
+        "parametric a.png --mask m.png -o o.png --save-psf m.png",
+        "calibrate a.png --reference d/m.png --mask m.png -o m.png",
+        "calibrate a.png --reference k.png -o hard.png",
+        "multiframe a.png d/m.png --mask m.png -o o.png --report m.png",
+        "psf show k.png -o link.png",
+        "psf average k.png -o k.png",
+        "psf prepare two.fits --index 0 -o two.fits",
+    ],
+)
+def test_no_output_lands_on_a_file_that_is_read_or_on_another(deconv, command):
+    Path("d").mkdir()
+    for name in "a.png", "m.png", "d/m.png", "m.zarr", "k.png":
+        io.write(name, FLAT.astype("uint8"))
+    ngff(zarr.open_group("k.zarr"))
+    fits.HDUList([fits.PrimaryHDU(FLAT), fits.ImageHDU(FLAT)]).writeto("two.fits")
+    Path("link.png").symlink_to("k.png"), Path("hard.png").hardlink_to("k.png"), Path("here").symlink_to(".")
+    before = contents()
+    done = deconv(f"{command} --overwrite")
+    assert done.status == 1 and ("another name" in done.err or "written twice" in done.err), done.err
+    assert contents() == before
+
+
+@pytest.mark.parametrize("inputs", ["d", "d/*.tif"])
+def test_a_folder_run_leaves_out_its_psf_and_mask(deconv, inputs):
+    Path("d").mkdir()
+    for name, image in ("a", FLAT), ("mask", FLAT), ("psf", np.pad([[1.0]], 2)):
+        io.write(f"d/{name}.tif", image)
+    before, flags = contents(), "--method wiener --weight 0.01 --background 10 --overwrite"
+    done = deconv(f"restore {inputs} --psf d/psf.tif --mask d/../d/mask.tif {flags} -o d")
+    assert done.status == 0 and "mask.tif, psf.tif" in done.err
+    assert [path.name for path, content in contents().items() if content != before[path]] == ["a.tif"]
