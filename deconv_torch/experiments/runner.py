@@ -1,11 +1,9 @@
 """Run an experiment once or as a sweep, and save what it finds."""
 
-import json
 import secrets
 import time
 import warnings
 from collections.abc import Collection, Sequence
-from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
@@ -14,16 +12,15 @@ import yaml  # type: ignore[import-untyped, unused-ignore]
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import MISSING, DictConfig, OmegaConf
 
-from .. import io
 from ..backend.layout import Layout
 from ..errors import warn
 from ..progress import reporting
-from ..training.checkpoint import RECORD
 from ..training.processes import leads
-from . import figures, table
+from . import table
 from .base import Settings
 from .composition import Request, as_typed, composing, quoted
 from .configuration import checked, experiment_module, importing_from, plain_errors, refuse_targets
+from .run_folder import RunFolder, write_text
 
 
 @dataclass(frozen=True)
@@ -79,37 +76,13 @@ def _fresh_folder(name: str) -> Path:
 def _execute(config: Settings, folder: Path, overwrite: bool, progress: bool) -> Outcome:
     Layout.of(torch.zeros(1, 1), 2, device=config.device)
     config = replace(config, output_dir=str(folder))
-    # A training run may go on in its own folder, and in no other experiment's.
-    ours = (folder / RECORD).exists() or not (folder / "metrics.json").exists()
-    overwrite = overwrite or (ours and getattr(config, "resume", False))
-    record, text = folder / "config.yaml", yaml.safe_dump(asdict(config), sort_keys=False, allow_unicode=True)
-    created, earlier = not folder.exists(), record.exists()
-    folder.mkdir(parents=True, exist_ok=True)
-    if not (overwrite and earlier):
-        _write(record, text, overwrite)  # of two runs that want one folder, only one gets past this
-    try:
+    text = yaml.safe_dump(asdict(config), sort_keys=False, allow_unicode=True)
+    with RunFolder(folder, text, overwrite=overwrite, resume=getattr(config, "resume", False)) as run:
         torch.manual_seed(config.seed)
         with reporting(progress, config.experiment) as report:
             findings = experiment_module(config.experiment).run(config, report)
-        metrics = json.dumps(findings.metrics, indent=2) + "\n"
-        for name, figure in findings.figures.items():
-            figures.save(figure, folder / f"{name}.png", overwrite=overwrite)
-        _write(record, text, True)
-        _write(folder / "metrics.json", metrics, overwrite)
-    except BaseException:
-        # A run that has nothing to show gives its folder up. One that saved checkpoints keeps its config.
-        if not earlier and (not created or list(folder.iterdir()) == [record]):
-            record.unlink()
-            if created:
-                with suppress(OSError):
-                    folder.rmdir()
-        raise
+        run.save(findings)
     return Outcome(folder, findings.summary)
-
-
-def _write(path: Path, text: str, overwrite: bool) -> None:
-    with io.atomic_write(path, overwrite=overwrite) as temporary:
-        temporary.write_text(text, encoding="utf-8")
 
 
 @dataclass(frozen=True)
@@ -148,7 +121,9 @@ def _sweep(request: Request, folder: Path, job: _Job) -> list[Outcome]:
         planned.append(Outcome(folder.absolute() / str(len(planned)), overrides=as_typed(single)))
 
     folder.mkdir(parents=True, exist_ok=True)
-    _write(folder / "multirun.yaml", OmegaConf.to_yaml(whole), job.overwrite or whole.get("resume", False))
+    write_text(
+        folder / "multirun.yaml", OmegaConf.to_yaml(whole), job.overwrite or whole.get("resume", False)
+    )
     try:
         batches = request.hydra.multirun(request.name, job, request.overrides, with_log_configuration=False)
         outcomes: list[Outcome] = [result.return_value for batch in batches or () for result in batch]

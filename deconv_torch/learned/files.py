@@ -4,7 +4,8 @@ import copy
 import functools
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, TypeVar, cast
 from weakref import WeakKeyDictionary
@@ -25,6 +26,9 @@ FORMAT_VERSION = 1
 SHIPPED = Path(__file__).parent / "weights"
 SEARCH_FILE, SENSOR_FILE = "psf_search.safetensors", "sensor.safetensors"
 Network = TypeVar("Network", bound=torch.nn.Module)
+
+BEFORE_SAVING: ContextVar[Callable[[Path], None] | None] = ContextVar("before_saving", default=None)
+"""Is given the path of a file of tensors that has been written whole, just before it takes that name."""
 
 
 def save_model(model: torch.nn.Module, folder: Path, recipe: Mapping[str, Any] | None = None) -> None:
@@ -138,6 +142,8 @@ def write_tensors(path: Path, tensors: Mapping[str, Tensor]) -> None:
     content = safetensors.torch.save({k: x.detach().cpu().contiguous().clone() for k, x in tensors.items()})
     with io.atomic_write(path, overwrite=True) as temporary:
         temporary.write_bytes(content)
+        if announce := BEFORE_SAVING.get():
+            announce(path)
 
 
 def read_tensors(path: Path) -> dict[str, Tensor]:

@@ -111,3 +111,40 @@ def test_launchers(tmp_path, launcher):
     assert names(tmp_path / "sweep/0") == ["config.yaml", "learn_weight.png", "metrics.json"]
     assert names(tmp_path) == ["sweep"]
     assert "\n0,,done," in (tmp_path / "sweep/sweep.csv").read_text()
+
+
+TRAINING = (
+    "run experiment=train_prior data.size=48 solver.iterations=2 trainer.steps=1 trainer.interval=1 "
+    "trainer.examples=1 trainer.warmup=1 trainer.tensorboard=false output_dir=run -q"
+)
+
+
+def files():
+    return {path.name: path.read_bytes() for path in Path("run").glob("[!.]*")}
+
+
+@pytest.mark.parametrize("again", ["model=filter_bank --overwrite", "model=tv trainer.steps=2 resume=true"])
+def test_at_no_moment_does_a_folder_mix_two_runs(deconv, monkeypatch, again):
+    assert deconv(f"{TRAINING} model=tv").status == 0
+    old, moments = files(), []
+
+    def watched(change):
+        return lambda *arguments, **options: (change(*arguments, **options), moments.append(files()))[0]
+
+    for name in "replace", "unlink":  # a kill may come after any of these
+        monkeypatch.setattr(Path, name, watched(getattr(Path, name)))
+    assert deconv(f"{TRAINING} {again}").status == 0
+    assert moments[-1]["config.yaml"] != old["config.yaml"]
+    kept = ["metrics.json", *(["model.json", "model.safetensors"] if "overwrite" in again else [])]
+    for moment in moments:
+        is_old = moment["config.yaml"] == old["config.yaml"]
+        assert all((moment[name] == old[name]) == is_old for name in kept if name in moment)
+        assert not is_old or moment.get("model.safetensors") in (None, old["model.safetensors"])
+
+
+@pytest.mark.parametrize("fault", ["data.root=gone", "optimizer=adam optimizer.lr=1e30"])
+def test_a_run_that_fails_before_it_has_weights_loses_nothing(deconv, fault):
+    assert deconv(f"{TRAINING} model=tv").status == 0
+    before = files()
+    assert deconv(f"{TRAINING} model=filter_bank {fault} --overwrite").status == 1
+    assert files() == before
