@@ -1,5 +1,6 @@
-"""The calls whose results are locked. ``write.py`` makes them on the release, the tests on this code."""
+"""The calls whose results are locked. ``write.py`` makes them on a release, the tests on this code."""
 
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
@@ -9,7 +10,43 @@ import torch
 import deconv_torch as dt
 from deconv_torch.cli import main
 
-DATA = Path(__file__).parent / "data"
+
+@dataclass
+class Release:
+    """A release, and the cases that it wrote.
+
+    Attributes:
+        digest: of its source files, by which ``write.py`` recognises it.
+        calls: by name, functions that return an array. A call is locked by the first release that had it.
+        layers: by name, a function that builds a layer, and the arguments of the layer's call.
+        runs: by name, the settings of a small training run.
+        interrupted: the names of the runs that were stopped at their first checkpoint.
+    """
+
+    name: str
+    commit: str
+    digest: str
+    calls: dict = field(default_factory=dict)
+    layers: dict = field(default_factory=dict)
+    runs: dict = field(default_factory=dict)
+    interrupted: tuple = ()
+
+    @property
+    def data(self):
+        return Path(__file__).parent / "data" / self.name
+
+    @property
+    def finished(self):
+        return [name for name in self.runs if name not in self.interrupted]
+
+    def add_call(self, name, function, *arguments, **options):
+        assert name not in self.calls
+        self.calls[name] = partial(function, *arguments, **options)
+
+
+V0_1 = Release("0.1", "dc9b5b2", "56900b45dcff450a")
+V0_2 = Release("0.2", "ca216e8", "7739b27641893fa7")
+RELEASES = V0_1, V0_2
 
 
 def noise(*shape, seed=0):
@@ -50,13 +87,7 @@ LARGE_SHARP = scene(40, 42)
 LARGE = capture(LARGE_SHARP, PSF)
 FRAMES = torch.stack([capture(scene(32, 32), bell(s, 2.1 - s, size=7), i) for i, s in enumerate((0.8, 1.3))])
 
-CALLS = {}
-"""By name, functions that return an array."""
-
-
-def case(name, function, *arguments, **options):
-    assert name not in CALLS
-    CALLS[name] = partial(function, *arguments, **options)
+case = V0_1.add_call
 
 
 def joined(*parts):
@@ -306,10 +337,38 @@ case("metrics-ssim", lambda: dt.metrics.ssim(GREY, SHARP))
 case("metrics-align", lambda: joined(*dt.metrics.align(LARGE.roll(2, 0), LARGE_SHARP, search=3)))
 
 
+# What release 0.2 added. Each call is given all that it would otherwise measure.
+
+case = V0_2.add_call
+PHOTONS = {"noise_level": 0.03, "gain": 0.002, "offset": 0.0, "read_noise": 0.01}
+case("tv-poisson-gaussian", restored, noise="poisson-gaussian", sensor=PHOTONS, **TV)
+case("tv-robust", restored, noise="robust", sensor={"noise_level": 0.01}, **TV)
+case("tv-clipped", restored, GREY.clamp(max=0.7), sensor={"saturation": 0.7}, **TV)
+case("tv-stride", restored, GREY[::2, ::2], stride=2, **TV)
+case("wiener-stride", restored, GREY[::2, ::2], stride=2, method="wiener", weight=0.02, **STEPS)
+case("blur-stride", lambda: dt.blur(SHARP, PSF, stride=2))
+COUNTS = {"method": "counts", "weight": 0.004, "sensor": PHOTONS, "background": 0.0, **STEPS}
+case("counts", restored, **COUNTS)
+case("counts-volume", restored, VOLUME, PSF_3D, voxel_size=(2, 1, 1), **COUNTS)
+case(
+    "calibration-restoration",
+    lambda: dt.calibrate_psf(
+        LARGE, LARGE_SHARP, psf_size=5, method="least-squares", roughness=0.01, restoration=TV
+    ).image[::3, ::3],
+)
+widefield = partial(dt.psf.widefield, 1.2, 0.52, 1.33, 0.1, 0.25, size=5)
+case("psf-widefield-depth", widefield, sample_index=1.4, depth=5.0)
+case("psf-widefield-vectorial", widefield, vectorial=True)
+case("psf-confocal", widefield, pinhole=1.0, excitation=0.48)
+case(
+    "psf-zernike", lambda: dt.psf.zernike([0.0, 0.02, 0.0, 0.05, 0.03, -0.04, 0.02], 0.8, 0.52, 0.13, size=9)
+)
+
+
 # Layers, each with the arguments of its call
 
 _RESTORE = GREY[None, None].float(), PSF.float()
-LAYERS = {
+V0_1.layers = {
     "Blur": (lambda: dt.nn.Blur(dt.nn.FreeFormPSF(PSF.float())), _RESTORE[:1]),
     "FilterBankDeconvolution": (lambda: dt.nn.FilterBankDeconvolution(filters=3, iterations=5), _RESTORE),
     "FreeFormPSF": (lambda: dt.nn.FreeFormPSF(PSF.float()), ()),
@@ -332,11 +391,78 @@ LAYERS = {
     "WienerDeconvolution": (lambda: dt.nn.WienerDeconvolution(iterations=5), _RESTORE),
 }
 
+# These hold an object of a gradient mode, which a pickle names by its module.
+GRADIENT_MODES = {"Unrolled": (), "Checkpointed": (), "Truncated": (3,), "FixedPoint": (20,), "Implicit": ()}
+for mode, steps in GRADIENT_MODES.items():
+    V0_1.layers[f"TVDeconvolution-{mode}"] = (
+        lambda mode=mode, steps=steps: dt.nn.TVDeconvolution(
+            0.02, iterations=25, smoothing=0.2, boundary="circular", gradient=getattr(dt.core, mode)(*steps)
+        ),
+        _RESTORE,
+    )
+V0_1.layers["TVDeconvolution-PrimalDual"] = (
+    lambda: dt.nn.TVDeconvolution(iterations=5, solver=dt.solvers.PrimalDual()),
+    _RESTORE,
+)
+V0_2.layers = V0_1.layers | {
+    "BlindDeconvolution": (
+        lambda: dt.nn.BlindDeconvolution(5, iterations=4, restoring_iterations=5),
+        (LARGE[None, None, :24, :24].float(),),
+    ),
+    "SemiBlindDeconvolution": (lambda: dt.nn.SemiBlindDeconvolution(iterations=5), _RESTORE),
+    "TVDeconvolution-sensor": (
+        lambda: dt.nn.TVDeconvolution(iterations=5, noise="poisson-gaussian", sensor=PHOTONS),
+        _RESTORE,
+    ),
+    "TVDeconvolution-stride": (
+        lambda: dt.nn.TVDeconvolution(iterations=5, stride=2),
+        (_RESTORE[0][..., ::2, ::2], _RESTORE[1]),
+    ),
+}
+
+
+def layer_output(layer, arguments):
+    """What ``layer`` returns. An image and its PSF are joined into one array."""
+    output = layer(*arguments)
+    return joined(*output) if isinstance(output, tuple) else output
+
+
+def weight_gradient(layer, arguments):
+    """The gradient of an error in the parameters of ``layer``. It depends on the layer's gradient mode."""
+    return joined(*torch.autograd.grad((layer(*arguments) - SHARP).square().sum(), list(layer.parameters())))
+
+
+def has_gradient_mode(name):
+    """Whether the layer of this name was built with an object of a gradient mode."""
+    return name.partition("-")[2] in GRADIENT_MODES
+
 
 # Runs and commands
 
-FINISHED = ("stages", "tv", "steps", "psf", "weight_map", "filter_bank")
-UNFINISHED = ("stages-soap", "tv-adam")
+TRAINING = (
+    "experiment=train_prior data.size=24 data.held_out=1 blur.sizes=[5,7] solver.iterations=4 "
+    "trainer.steps=5 trainer.interval=3 trainer.warmup=1 trainer.examples=1 trainer.tensorboard=false"
+)
+# SOAP turns its bases just before the checkpoint and not again: rounding could change the eigenvectors.
+V0_1.runs = {
+    "stages": "model=stages model.stages=2 model.width=2 optimizer.lr=0.03",
+    "tv": "model=tv solver.step=0.5",
+    "steps": "model=steps",
+    "psf": "model=psf blur=fixed blur.psf=gaussian:1.0 model.size=5",
+    "weight_map": "model=weight_map model.width=2 optimizer.lr=0.05",
+    "filter_bank": "model=filter_bank model.filters=3",
+    "stages-soap": "model=stages model.stages=1 model.width=2 optimizer.lr=0.01 optimizer.refresh=3",
+    "tv-adam": "model=tv optimizer=adam",
+}
+V0_1.interrupted = "stages-soap", "tv-adam"
+_CAMERA = "model=camera model.width=2 data.size=40"
+V0_2.runs = V0_1.runs | {
+    "camera": f"{_CAMERA} model.stages=2 optimizer.lr=0.03",
+    "camera-colour": f"{_CAMERA} model.stages=1 model.channels=3 data.colour=true optimizer.lr=0.03",
+    # Without JPEG, whose encoder may differ between machines.
+    "camera-adam": f"{_CAMERA} model.stages=1 optimizer=adam optimizer.lr=0.01 camera.jpeg=0",
+}
+V0_2.interrupted = *V0_1.interrupted, "camera-adam"
 # Of the experiments that are quick and choose nothing automatically: the settings, and the locked metrics.
 REPEATED = {
     "toy_gradients": ("iterations=20 back_iterations=[5,20]", ("gradient", "analytic_gradient")),
@@ -347,14 +473,14 @@ REPEATED = {
 }
 
 
-def model_outputs(run):
-    """What the model in the folder ``run`` makes of a grey and of a colour image."""
-    model, grey, psf = dt.load_model(run), GREY.float(), PSF.float()
-    return {
-        "layer": model(grey, psf, 0.02)[::2],
-        "grey": dt.deconvolve(grey, psf, model=model, noise_level=0.02).image[::2],
-        "colour": dt.deconvolve(COLOUR.float(), psf, model=model, noise_level=0.02).image[:, ::2, ::2],
-    }
+def model_outputs(model, name):
+    """What the model of the run ``name`` makes of a colour image and, if it takes one, of a grey image."""
+    grey, colour, psf = GREY.float(), COLOUR.float(), PSF.float()
+    restore = partial(dt.deconvolve, psf=psf, model=model, noise_level=0.02)
+    outputs = {"colour": restore(colour).image[:, ::2, ::2]}
+    if name.endswith("-colour"):
+        return outputs | {"layer": model(colour, psf, 0.02)[:, ::2, ::2]}
+    return outputs | {"layer": model(grey, psf, 0.02)[::2], "grey": restore(grey).image[::2]}
 
 
 def deconv(*arguments):

@@ -1,9 +1,11 @@
-"""A call with an explicit method and settings gives the release's numbers."""
+"""A call with an explicit method and settings gives the released numbers."""
 
 import numpy as np
 import pytest
 
 from . import cases
+from .cases import V0_1
+from .parameters import in_each_release
 
 pytestmark = pytest.mark.filterwarnings("ignore::deconv_torch.DeconvolutionWarning")
 
@@ -17,16 +19,16 @@ LOOSE = (
 )
 
 
-@pytest.mark.parametrize("name", cases.CALLS)
-def test_a_call_gives_the_released_numbers(name, as_released):
-    as_released(name, cases.CALLS[name](), 2e-3 if name in LOOSE else 1e-4)
+@in_each_release(lambda release: release.calls)
+def test_a_call_gives_the_released_numbers(release, name, as_released):
+    as_released(release, name, release.calls[name](), 2e-3 if name in LOOSE else 1e-4)
 
 
 @pytest.mark.parametrize(
     ("solver", "build"), [("PRIDA", cases.blind_problem), ("CSeBA", cases.semiblind_problem)]
 )
 def test_problems_take_their_observation_as_seen(solver, build, as_released):
-    as_released(f"solver-{solver}", cases.solved(solver, lambda: build(seen=cases.observation())))
+    as_released(V0_1, f"solver-{solver}", cases.solved(solver, lambda: build(seen=cases.observation())))
 
 
 @pytest.mark.parametrize(
@@ -42,4 +44,4 @@ def test_the_command_gives_the_released_numbers(name, flags, tmp_path, as_releas
     np.save(image, cases.GREY.numpy())
     np.save(psf, cases.PSF.numpy())
     assert cases.deconv("restore", image, "--psf", psf, "-o", output, "-q", *flags.split()) == 0
-    as_released(name, np.load(output))
+    as_released(V0_1, name, np.load(output))

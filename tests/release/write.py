@@ -1,6 +1,7 @@
-"""Write ``data/`` with the release: python tests/release/write.py CHECKOUT
+"""Write a release's folder in ``data/`` with its own code: python tests/release/write.py CHECKOUT
 
-CHECKOUT holds commit dc9b5b2. This script, unlike the tests, reaches into that commit's private modules.
+CHECKOUT holds the commit of a release. This script, unlike the tests, reaches into its private modules.
+It only adds what is missing: a stored file or output stays as it is, because rounding differs by machine.
 """
 
 import hashlib
@@ -19,24 +20,7 @@ from unittest.mock import patch
 import torch
 import typer
 import yaml
-from safetensors.torch import save_file
-
-RELEASE = "56900b45dcff450a"
-TRAINING = (
-    "experiment=train_prior data.size=24 data.held_out=1 blur.sizes=[5,7] solver.iterations=4 "
-    "trainer.steps=5 trainer.interval=3 trainer.warmup=1 trainer.examples=1 trainer.tensorboard=false"
-)
-# SOAP turns its bases just before the checkpoint and not again: rounding could change the eigenvectors.
-RUNS = {
-    "stages": "model=stages model.stages=2 model.width=2 optimizer.lr=0.03",
-    "tv": "model=tv solver.step=0.5",
-    "steps": "model=steps",
-    "psf": "model=psf blur=fixed blur.psf=gaussian:1.0 model.size=5",
-    "weight_map": "model=weight_map model.width=2 optimizer.lr=0.05",
-    "filter_bank": "model=filter_bank model.filters=3",
-    "stages-soap": "model=stages model.stages=1 model.width=2 optimizer.lr=0.01 optimizer.refresh=3",
-    "tv-adam": "model=tv optimizer=adam",
-}
+from safetensors.torch import load_file, save_file
 
 
 def digest(checkout):
@@ -55,7 +39,13 @@ def keep(folder, destination, *names):
 
 
 def save(tensors, path):
-    save_file({name: torch.as_tensor(x).detach().float().contiguous() for name, x in tensors.items()}, path)
+    new = {name: torch.as_tensor(x).detach().float().contiguous() for name, x in tensors.items()}
+    save_file(new | (load_file(path) if path.exists() else {}), path)
+
+
+def pickle(module, path):
+    if not path.exists():
+        torch.save(module, path)
 
 
 def write_interface(checkout):
@@ -95,18 +85,24 @@ def write_interface(checkout):
     }
     for file, table in {"names": names, "commands": commands, "groups": groups}.items():
         lines = ",\n".join(f"{json.dumps(key)}: {json.dumps(value)}" for key, value in table.items())
-        (cases.DATA / f"{file}.json").write_text(f"{{\n{lines}\n}}\n")
+        (release.data / f"{file}.json").write_text(f"{{\n{lines}\n}}\n")
 
 
 def write_layers():
-    (cases.DATA / "layers").mkdir()
-    for name, (build, arguments) in cases.LAYERS.items():
+    (release.data / "layers").mkdir(exist_ok=True)
+    for name, (build, arguments) in release.layers.items():
         torch.manual_seed(1)
         layer = build()
-        for parameter in layer.parameters():  # so that a layer that ignores its state fails
-            parameter.data += 0.3 * torch.randn_like(parameter)
-        save_file(layer.state_dict(), cases.DATA / "layers" / f"{name}.safetensors")
-        yield f"layer/{name}", layer(*arguments)
+        if not (state := release.data / "layers" / f"{name}.safetensors").exists():
+            for parameter in layer.parameters():  # so that a layer that ignores its state fails
+                parameter.data += 0.3 * torch.randn_like(parameter)
+            save_file(layer.state_dict(), state)
+        layer.load_state_dict(load_file(state))
+        yield f"layer/{name}", cases.layer_output(layer, arguments)
+        if cases.has_gradient_mode(name):
+            yield f"layer/{name}/gradient", cases.weight_gradient(layer, arguments)
+        # This comes after the calls, so that the pickle holds whatever a layer keeps from them.
+        pickle(layer, release.data / "layers" / f"{name}.pt")
 
 
 def write_runs():
@@ -117,25 +113,34 @@ def write_runs():
         write(state, folder)
         raise KeyboardInterrupt
 
-    for name, settings in RUNS.items():
-        arguments = [*TRAINING.split(), *settings.split(), f"output_dir={name}"]
+    for name, settings in release.runs.items():
+        arguments = [*cases.TRAINING.split(), *settings.split(), f"output_dir={name}"]
         files = ["config.yaml", "model.json", "model.safetensors"]
-        if name in cases.UNFINISHED:
+        stored = release.data / "runs" / name
+        if stored.exists():
+            if name in release.interrupted:
+                continue
+        elif name in release.interrupted:
             with patch.object(checkpoint.Run, "save", interrupted):
                 run(*arguments, status=130)
-            keep(name, cases.DATA / "runs" / name, *(file.name for file in Path(name).iterdir()))
-            (cases.DATA / "runs" / f"{name}.txt").write_text("\n".join(arguments[:-1]) + "\n")
+            keep(name, stored, *(file.name for file in Path(name).iterdir()))
+            (release.data / "runs" / f"{name}.txt").write_text("\n".join(arguments[:-1]) + "\n")
             run(*arguments, "resume=true")
-            shutil.copyfile(Path(name, files[2]), cases.DATA / "runs" / f"{name}-end.safetensors")
+            shutil.copyfile(Path(name, files[2]), release.data / "runs" / f"{name}-end.safetensors")
         else:
             run(*arguments)
-            keep(name, cases.DATA / "runs" / name, *files)
-        yield from ((f"run/{name}/{key}", x) for key, x in cases.model_outputs(name).items())
+            keep(name, stored, *files)
+        model = dt.load_model(name if name in release.interrupted else stored)
+        yield from ((f"run/{name}/{key}", x) for key, x in cases.model_outputs(model, name).items())
+        if name in release.finished:
+            pickle(model, release.data / "runs" / f"{name}.pt")
 
 
 def write_configs(checkout):
     nothing = importlib.import_module("deconv_torch.experiments.base").Findings({}, {}, [])
     for name in sorted(file.stem for file in checkout.glob("configs/experiment/*.yaml")):
+        if (release.data / "experiments" / name).exists():
+            continue
         arguments, files = [f"experiment={name}", f"output_dir={name}"], ["config.yaml"]
         if name in cases.REPEATED:
             run(*arguments, *cases.REPEATED[name][0].split())
@@ -143,25 +148,26 @@ def write_configs(checkout):
         else:  # the runner saves the config; the experiment's long computation is skipped
             with patch(f"deconv_torch.experiments.{name}.run", return_value=nothing):
                 run(*arguments)
-        keep(name, cases.DATA / "experiments" / name, *files)
+        keep(name, release.data / "experiments" / name, *files)
 
 
 if __name__ == "__main__":
     if len(sys.argv) != 2:
         sys.exit(__doc__)
     checkout = Path(sys.argv[1]).resolve()
-    if digest(checkout) != RELEASE:
-        sys.exit(f"{checkout} is not an unchanged checkout of dc9b5b2")
     sys.path.insert(0, str(checkout))
     dt, cases = importlib.import_module("deconv_torch"), importlib.import_module("cases")
     assert Path(dt.__file__).is_relative_to(checkout)
+    release = {one.digest: one for one in cases.RELEASES}.get(digest(checkout))
+    if release is None:
+        commits = " or ".join(one.commit for one in cases.RELEASES)
+        sys.exit(f"{checkout} is not an unchanged checkout of {commits}")
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", dt.DeconvolutionWarning)
-    shutil.rmtree(cases.DATA, ignore_errors=True)
-    cases.DATA.mkdir()
+    release.data.mkdir(parents=True, exist_ok=True)
     write_interface(checkout)
-    outputs = {name: call() for name, call in cases.CALLS.items()} | dict(write_layers())
+    outputs = {name: call() for name, call in release.calls.items()} | dict(write_layers())
     with TemporaryDirectory() as scratch, chdir(scratch):  # the saved configs then hold relative paths
         outputs |= dict(write_runs())
         write_configs(checkout)
-    save(outputs, cases.DATA / "outputs.safetensors")
+    save(outputs, release.data / "outputs.safetensors")

@@ -1,0 +1,19 @@
+format_version: 1
+experiment: depth_of_field
+output_dir: depth_of_field
+seed: 0
+device: cpu
+data:
+  root: null
+  count: 6
+  size: 256
+held_out: 2
+defocus: 2.0
+depths: 5
+modes: 21
+noise_level: 0.005
+psf_size: 57
+patch: 96
+iterations: 30
+steps: 400
+lr: 0.06
