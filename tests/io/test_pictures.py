@@ -134,7 +134,7 @@ def test_a_damaged_file_or_a_missing_extra_is_named(tmp_path, monkeypatch, start
     (path := tmp_path / "a.raf").write_bytes(start + bytes(20))
     with pytest.raises((ValueError, OSError), match=r"a\.raf"):
         io.read(path)
-    monkeypatch.delitem(sys.modules, f"deconv_torch.io._{codec}")
+    monkeypatch.delitem(sys.modules, f"deconv_torch.io.formats.{codec}")
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ValueError, match=f"pip install {package}$"):
         io.read(path)

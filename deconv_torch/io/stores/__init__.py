@@ -1,0 +1,1 @@
+"""Zarr stores, which are folders and may be larger than memory."""

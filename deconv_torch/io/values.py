@@ -1,0 +1,87 @@
+"""Which type a file stores, and how values get into it."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from .colour import developed
+from .formats.table import Format
+from .image import Array, ImageFile, white
+
+# Clipping is worth a warning if it changes the image by more than this share of its standard deviation.
+_NOTICEABLE = 0.02
+_TYPES = (*(f"{sign}int{bits}" for bits in (8, 16, 32, 64) for sign in ("u", "")), "float32", "float64")
+
+
+def stored_type(source: np.dtype[Any], format: Format, asked: DTypeLike | None) -> np.dtype[Any]:
+    """The type asked for, or else the format's nearest to that of the source."""
+    types = format.types or _TYPES
+    if asked is not None and np.dtype(asked).name not in types:
+        raise ValueError(f"{format.name} cannot hold {np.dtype(asked)}, only {', '.join(types)}")
+    name = source.name if asked is None else np.dtype(asked).name
+    if name in types:
+        return np.dtype(name)
+    if format.picture:
+        return np.dtype(types[0] if source.itemsize == 1 else types[-1])
+    return np.dtype("float32" if source.itemsize < 4 or "float64" not in types else "float64")
+
+
+def convert(
+    image: ImageFile, source: np.dtype[Any], format: Format, asked: DTypeLike | None
+) -> tuple[Array, list[str]]:
+    """The values to store, by the rules that `write` states, and what to tell the user about them."""
+    data, notes = image.data, []
+    dtype = stored_type(source, format, asked)
+    if format.name == "JPEG" and asked is None and "camera_to_srgb" in image.metadata:
+        data = white(dtype) * developed(image)
+    elif format.picture and asked is None:
+        if source.kind in "bf":
+            peak = float(np.max(data, where=np.isfinite(data), initial=0))
+            if peak > 2 or 0 < peak < 1 / 255:
+                notes.append(f"scaled so that the peak, {peak:.6g}, is white; .tif would keep the units")
+            data = data.astype(np.float64) / (peak if notes else 1) * white(dtype)
+        elif source.itemsize == 2 and dtype.itemsize == 1:
+            data = data / 257
+    values, losses = cast(data, dtype)
+    if format.picture and image.metadata.get("white_is_zero"):
+        values = ~values
+    return values, notes + losses
+
+
+def cast(data: Array, dtype: np.dtype[Any]) -> tuple[Array, list[str]]:
+    """Round and clip into ``dtype``, never wrapping, and say what was lost."""
+    if np.can_cast(data.dtype, dtype):
+        return data.astype(dtype, copy=False), []
+    notes = []
+    if dtype.kind == "f":
+        low, high = np.finfo(dtype).min, np.finfo(dtype).max
+        below, above = (data < low) & np.isfinite(data), (data > high) & np.isfinite(data)
+    else:
+        low, high = np.iinfo(dtype).min, np.iinfo(dtype).max
+        if data.dtype.kind == "f":
+            data = np.rint(data, dtype=np.promote_types(data.dtype, np.float32))
+            if count := np.count_nonzero(missing := np.isnan(data)):
+                notes.append(f"{count} NaN value(s) were written as 0, because {dtype} has no NaN")
+                data[missing] = 0
+        # Unlike `high`, `high + 1` is a power of two and so exact in every floating-point type.
+        below, above = data < low, data >= high + 1
+    with np.errstate(invalid="ignore", over="ignore"):
+        values = data.astype(dtype)
+    values[below], values[above] = low, high
+    if (count := np.count_nonzero(clipped := below | above)) and _matters(data[clipped], values, clipped):
+        share = f"{100 * count / data.size:.3g}%"
+        lower = np.count_nonzero(below)
+        notes.append(
+            f"{share} of the values ({count}) were clipped to the range of {dtype}, {low} to {high}: "
+            f"{lower} below it and {count - lower} above"
+        )
+    return values, notes
+
+
+def _matters(lost: Array, values: Array, clipped: Array) -> bool:
+    with np.errstate(over="ignore", invalid="ignore"):
+        change = np.sqrt(np.sum(np.square(lost.astype(np.float64) - values[clipped])) / values.size)
+        return not change <= _NOTICEABLE * np.std(
+            values.reshape(-1)[:: 1 + values.size // 2**20], dtype=np.float64
+        )
