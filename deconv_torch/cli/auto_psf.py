@@ -13,9 +13,8 @@ from ..errors import warn
 from ..psf import instrument, stars
 from ..psf.averaging import clipping_level
 from ..psf.parsing import read_values
-from .input_file import Array, Part
+from .input_file import Array, Part, stacked
 from .options import PSFOptions
-from .psf_files import stacked
 
 # What a PSF may need: its name after ``auto:``, the words for it, and a typical value.
 _NEEDED = {

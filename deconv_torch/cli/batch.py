@@ -20,7 +20,7 @@ from .input_file import Array, Dimensions, InputFile, Part
 from .options import Files
 
 Task = Callable[..., Result]
-"""Called with a ``Part``, and the keywords ``mask``, ``channel_axis``, ``device`` and ``progress``."""
+"""Called with a ``Part``, and the keywords ``mask``, ``channel_axis``, ``progress`` and `Files.for_task`."""
 
 __all__ = ["Part", "process"]
 
@@ -125,7 +125,7 @@ def _check(job: _Job, files: Files, input_file: InputFile | None) -> None:
     if job.output is not None:
         if like is not None:
             paths.refuse_losing_parts(job.output, job.source, like)
-        io.check_writable(job.output, like, files.overwrite, dtype="float32" if files.as_float else None)
+        io.check_writable(job.output, like, files.overwrite, dtype=files.dtype)
     if job.psf_output is not None:
         stack = None if input_file is None else io.ImageFile(np.empty((*input_file.counts, 1, 1)), "TCZYX")
         io.check_writable(job.psf_output, stack, files.overwrite)
@@ -146,7 +146,7 @@ def write_report(path: str | Path | None, files: Files, name: str, before: Array
         from .report import save_report
 
         after = np.asarray(result.image).reshape(-1, *before.shape)[0]
-        lines = [*_summary([result]).splitlines(), *messages.warned()]
+        lines = [*summary([result]).splitlines(), *messages.warned()]
         pictures = before, after, np.asarray(result.psf)
         save_report(Path(path), *pictures, lines, title=name, overwrite=files.overwrite)
 
@@ -163,7 +163,7 @@ def _run(job: _Job, files: Files, task: Task, ndim: Dimensions, counts: bool) ->
                 stage(report, done / len(numbers), (done + 1) / len(numbers)),
             )
             results[number] = task(
-                part, mask=part.mask, channel_axis=0, device=files.device, progress=progress or False
+                part, mask=part.mask, channel_axis=0, progress=progress or False, **files.for_task
             )
     if job.output is not None:
         methods = (result.params.get(key) for result in results.values() for key in ("method", "restoration"))
@@ -177,32 +177,33 @@ def _run(job: _Job, files: Files, task: Task, ndim: Dimensions, counts: bool) ->
     if not files.quiet:
         written = " and ".join(str(path) for path in job[1:] if path is not None)
         print(f"{job.source} -> {written} ({time.perf_counter() - start:.1f} s)")
-        print(_summary(list(results.values())))
+        print(summary(list(results.values()), input_file.absent))
 
 
 def _can_stream(job: _Job, files: Files) -> bool:
     to_zarr = job.output is not None and job.output.suffix.lower() == ".zarr"
-    return (
-        to_zarr and io.is_zarr(job.source) and not (files.linear or files.report) and files.saturation is None
-    )
+    if (
+        not (to_zarr and io.is_zarr(job.source))
+        or files.linear
+        or files.report
+        or files.saturation is not None
+    ):
+        return False
+    stored = io.open_zarr(job.source, axes=files.axes, index=files.index)
+    return not (files.auto_mask and "no_data" in stored.metadata)
 
 
 def _stream(job: _Job, files: Files, stream: Task) -> None:
-    start, dtype = time.perf_counter(), "float32" if files.as_float else None
-    shared = {"axes": files.axes, "index": files.index, "mask": files.mask, "dtype": dtype}
-    result = stream(
-        job.source,
-        job.output,
-        progress=not files.quiet,
-        overwrite=files.overwrite,
-        device=files.device,
-        **shared,
-    )
+    start = time.perf_counter()
+    shared = {"axes": files.axes, "index": files.index, "mask": files.mask, "dtype": files.dtype}
+    shared |= files.for_task
+    result = stream(job.source, job.output, progress=not files.quiet, overwrite=files.overwrite, **shared)
     if not files.quiet:
-        print(f"{job.source} -> {job.output} ({time.perf_counter() - start:.1f} s)\n{_summary([result])}")
+        print(f"{job.source} -> {job.output} ({time.perf_counter() - start:.1f} s)\n{summary([result])}")
 
 
-def _summary(results: list[Result]) -> str:
+def summary(results: list[Result], absent: Array | None = None) -> str:
+    """What was chosen and how it ended. The second axis of the ``absent`` pixels is the channels'."""
     # The limit on the iterations and the solver's penalty say little beside the steps that were taken.
     hidden = ("iterations", "penalty", "assumed_noise", "doubt", "sensor")
     chosen = [{k: v for k, v in result.params.items() if k not in hidden} for result in results]
@@ -211,5 +212,7 @@ def _summary(results: list[Result]) -> str:
     if sensors := [result.params["sensor"] for result in results if result.params.get("sensor")]:
         listed = [one for sensor in sensors for one in (sensor if isinstance(sensor, list) else [sensor])]
         lines.append(f"sensor: {messages.summary([one for one in listed if one])}")
+    if absent is not None and (count := absent.any(1).sum()):
+        lines.append(f"left out: {count} transparent or no-data pixel(s)")
     lines.append(f"{steps}: {messages.with_flags(Status.worst(r.status for r in results).advice)}")
     return "\n".join(f"  {line}" for line in lines)

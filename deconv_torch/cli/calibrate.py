@@ -37,7 +37,7 @@ def calibrate(
     import numpy as np
 
     from ..tasks import calibrate_psf
-    from .batch import _summary, write_report
+    from .batch import summary, write_report
     from .stack import Stack
 
     blurred = Stack(files.inputs, files, reference)
@@ -58,7 +58,7 @@ def calibrate(
     masks = [stack.mask[used] for stack in (blurred, sharp) if stack.mask is not None]
     options = given(psf_size=psf_size, model=model, method=method, register=register, roughness=roughness)
     options |= given(start=start, balance=balance, weight=weight, iterations=iterations, boundary=boundary)
-    options |= given(mask=np.all(masks, axis=0) if masks else None, device=files.device)
+    options |= given(mask=np.all(masks, axis=0) if masks else None) | files.for_task
     restores = save_image is not None or files.report is not None
     if restores and restoration == "none":
         raise ValueError("--save-image and --report need a restoration, so drop --restoration none")
@@ -71,4 +71,4 @@ def calibrate(
         blurred.write(save_image, blurred.with_blanks(np.asarray(result.image)), is_psf=False)
     write_report(files.report, files, blurred.sources[0].name, blurred.images[used][0], result)
     if not files.quiet:
-        print(f"{used.sum()} pair(s) -> {files.output}\n{_summary([result])}")
+        print(f"{used.sum()} pair(s) -> {files.output}\n{summary([result], blurred.absent | sharp.absent)}")

@@ -11,9 +11,9 @@ from .. import io, psf
 from ..errors import warn
 from ..tasks.inputs import read_psf
 from .auto_psf import AutoPSF, is_auto
-from .input_file import Array, Part
+from .input_file import Array, Part, stacked
 from .options import PSFOptions
-from .psf_files import Kernels, spelt, stacked
+from .psf_files import Kernels, spelt
 
 # Voxel sizes that differ by less are the same; by a larger factor, one of them is more likely wrong.
 _SAME, _IMPLAUSIBLE = 0.02, 10

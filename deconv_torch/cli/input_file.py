@@ -1,7 +1,7 @@
 """An image file as the separate images that it holds, and their results as a file again."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -25,8 +25,8 @@ class Part:
 
     Attributes:
         image: ``(C, H, W)`` or ``(C, D, H, W)``, where C is 1 unless the channels are colours.
-        mask: true where a pixel is finite, and not left out by ``--mask`` or ``--saturation``; ``None`` if
-            all are.
+        mask: true where a pixel is finite, not absent, and not left out by ``--mask`` or ``--saturation``;
+            ``None`` if all are.
         channels: which of the file's channels these are.
         file: where it comes from.
         sensor: what the file, or ``--linear``, says of it.
@@ -47,7 +47,10 @@ class InputFile:
     """A file, split at its time points, at channels that are not colours and, for ``ndim=2``, at Z planes.
 
     Attributes:
-        not_blank: the numbers of the parts that have a finite pixel. The others need no work.
+        data, valid: the stored values, and the parts' masks. Like the next two, they have the axes ``TCZYX``.
+        absent: the transparent and no-data pixels, which are saved as they were.
+        blank: the planes and areas of NaN, which stay so.
+        not_blank: the numbers of the parts that have a pixel with a value. The others need no work.
     """
 
     def __init__(self, path: Path, options: Files, ndim: Dimensions) -> None:
@@ -63,10 +66,11 @@ class InputFile:
         _check_axes(file, ndim)
         self.options = options
         self.shape = tuple(length(file, axis) for axis in "TCZYX")
-        valid = _valid(file, options)
+        absent = io.absent_pixels(file) if options.auto_mask else np.zeros(file.data.shape, bool)
+        valid = _valid(file, absent, options)
         if ndim == 2 and _is_section(file):  # Z takes the place of Y
             self.shape = (*self.shape[:2], 1, self.shape[2], self.shape[4])
-        self.data, self.valid = file.data.reshape(self.shape), valid.reshape(self.shape)
+        self.data, self.valid, self.absent = (x.reshape(self.shape) for x in (file.data, valid, absent))
         times, channels, planes = self.shape[:3]
         colour = file.metadata.get("rgb") or (file.metadata["axes_guessed"] and channels == 3)
         # The number of parts along T, C and Z, and where in the five axes each lies.
@@ -75,25 +79,32 @@ class InputFile:
             (t, slice(None) if colour else slice(c, c + 1), slice(None) if ndim == 3 else z)
             for t, c, z in np.ndindex(self.counts)
         ]
-        missing = ~np.isfinite(self.data)
-        self.blank = io.blank_areas(missing)
-        self.not_blank = [number for number, place in enumerate(self.places) if not missing[place].all()]
+        missing = ~np.isfinite(self.data) & ~self.absent
+        self.blank, empty = io.blank_areas(missing), missing | self.absent
+        self.not_blank = [number for number, place in enumerate(self.places) if not empty[place].all()]
+        if absent.all():
+            raise ValueError(
+                "every pixel is transparent or marked as no data; --no-auto-mask uses them even so"
+            )
         if not self.not_blank:
             raise ValueError("the image has no finite pixel")
         if missing.any():
             warn(io.describe_missing(int(missing.sum()), int(self.blank.sum())))
 
+    def values(self, place: Any = ...) -> Array:
+        """What a task is given of ``data[place]``: 0 where absent, and in light under ``--linear``."""
+        image, absent, full = self.data[place], self.absent[place], white(self.data.dtype)
+        image = np.where(absent, False, image) if absent.any() else image
+        return io.from_srgb(image / np.float32(full)) * full if self.options.linear else image
+
     def part(self, number: int) -> Part:
         """The image at ``places[number]``."""
         place = self.places[number]
-        image, valid = self.data[place], self.valid[place]
-        blank = self.blank[place].all(tuple(range(1, image.ndim)), keepdims=True)
+        image, valid = self.values(place), self.valid[place]
+        blank = (self.blank[place] | self.absent[place]).all(tuple(range(1, image.ndim)), keepdims=True)
         if blank.any() and not blank.all():  # a blank colour counts as black
             image, valid = np.where(blank, 0, image), valid | blank
-        sensor = self.file.metadata.get("sensor") or {}
-        if self.options.linear:
-            sensor = {"gamma": 1.0}
-            image = io.from_srgb(image / np.float32(white(image.dtype))) * white(image.dtype)
+        sensor = {"gamma": 1.0} if self.options.linear else self.file.metadata.get("sensor") or {}
         return Part(image, None if valid.all() else valid, place[1], self.file, sensor)
 
     def write(self, path: Path, images: Mapping[int, Array], *, counts: bool = False) -> None:
@@ -102,33 +113,60 @@ class InputFile:
         ``counts`` keep their flux: in floats if they outgrow the file's type and the format has those.
         """
         whole = np.empty(self.shape, next(iter(images.values())).dtype)
-        full = white(self.file.data.dtype)
         for number, image in images.items():
-            whole[self.places[number]] = io.to_srgb(image / full) * full if self.options.linear else image
-        whole[self.blank] = np.nan
-        dtype = "float32" if self.options.as_float else None
+            whole[self.places[number]] = image
+        whole[self.blank | self.absent] = np.nan
+        dtype, stored = self.options.dtype, self.data.dtype
         if counts and dtype is None and not self.options.linear:
-            stored = self.file.data.dtype
             if count := io.overflows(whole, stored):
                 dtype = None if io.by_suffix(path).picture else "float32"
                 outcome = "it is saved as float32" if dtype else "their light is spread to their neighbours"
                 warn(f"{count} restored value(s) are too large for {stored}, so to keep the flux {outcome}")
             whole = whole if dtype else io.with_whole_flux(whole, stored)
-        io.write(path, whole.reshape(self.file.data.shape), self.file, self.options.overwrite, dtype=dtype)
+        write_result(path, whole, self.file, self.absent, self.options, dtype)
 
     def write_psfs(self, path: Path, psfs: Mapping[int, Array]) -> None:
-        """Save each part's PSF, or NaN for none: with sum 1, or in a picture with its peak as white."""
-        shape = np.max([psf.shape for psf in psfs.values()], axis=0)
-        stack = np.full((len(self.places), *shape), np.nan, next(iter(psfs.values())).dtype)
-        for number, psf in psfs.items():
-            stack[number] = padded(psf, shape)
+        """Save each part's PSF, or NaN for none."""
+        kernels = stacked(list(psfs.values()))
+        stack = np.full((len(self.places), *kernels.shape[1:]), np.nan, kernels.dtype)
+        stack[list(psfs)] = kernels
         stack = stack.reshape(*self.counts[:2], -1, *stack.shape[-2:])
-        axes = "".join(axis for axis, n in zip("TCZ", stack.shape, strict=False) if n > 1) + "YX"
-        stack = stack.reshape([stack.shape["TCZYX".index(axis)] for axis in axes])
-        if path.suffix.lower() in (".png", ".jpg", ".jpeg"):
-            stack = stack / np.nanmax(stack)
-        like = io.ImageFile(stack, axes, None, given(pixel_size=self.file.metadata.get("pixel_size")))
-        io.write(path, stack, like, self.options.overwrite)
+        metadata = given(pixel_size=self.file.metadata.get("pixel_size"))
+        write_psf(path, squeezed(stack, "TCZYX", metadata), self.options.overwrite)
+
+
+def write_result(
+    path: str | Path, result: Array, like: io.ImageFile, absent: Array, options: Files, dtype: str | None
+) -> None:
+    """Save a task's ``result`` in the form of ``like``, whose values the ``absent`` pixels keep."""
+    result, full = result.reshape(like.data.shape), white(like.data.dtype)
+    if options.linear:
+        result = io.to_srgb(result / full) * full
+    if (no_data := like.metadata.get("no_data")) is not None:  # a restored pixel must not become one
+        result = result.astype(np.result_type(result, like.data))
+        hit = result == no_data
+        result[hit] = np.nextafter(result[hit], np.inf)
+    if absent.any():
+        result = np.where(absent.reshape(result.shape), like.data, result)
+    io.write(path, result, like, options.overwrite, dtype=dtype)
+
+
+def write_psf(path: str | Path, psf: io.ImageFile, overwrite: bool) -> None:
+    """Save PSFs as they are, or in a picture format with the peak as white."""
+    peak = np.nanmax(psf.data) if io.by_suffix(Path(path)).picture else 1
+    io.write(path, psf.data / peak, psf, overwrite)
+
+
+def squeezed(data: Array, axes: str, metadata: dict[str, Any]) -> io.ImageFile:
+    """An image without those of its ``axes`` that have length 1, other than Y and X."""
+    kept = {axis: n for axis, n in zip(axes, data.shape, strict=True) if n > 1 or axis in "YX"}
+    return io.ImageFile(data.reshape(*kept.values()), "".join(kept), None, metadata)
+
+
+def stacked(kernels: Sequence[Array]) -> Array:
+    """The kernels along a new first axis, each amid zeros with its centre at the common ``size // 2``."""
+    shape = np.max([kernel.shape for kernel in kernels], axis=0)
+    return np.stack([padded(kernel, shape) for kernel in kernels])
 
 
 def padded(kernel: Array, shape: Array) -> Array:
@@ -160,10 +198,10 @@ def _is_section(file: io.ImageFile) -> bool:
     return length(file, "Y") == 1 < length(file, "Z")
 
 
-def _valid(file: io.ImageFile, options: Files) -> Array:
-    """Where a pixel is finite, and neither saturated nor left out by the mask, on all five axes."""
+def _valid(file: io.ImageFile, absent: Array, options: Files) -> Array:
+    """Where a pixel is finite, and not absent, saturated or left out by the mask, on all five axes."""
     data = file.data.reshape([length(file, axis) for axis in "TCZYX"])
-    valid: Array = np.isfinite(data)
+    valid: Array = np.isfinite(data) & ~absent.reshape(data.shape)
     if options.mask is not None:
         lengths = {axis: length(file, axis) for axis in file.metadata["stored_axes"]}
         valid &= io.Mask.open(options.mask, lengths, **given(max_bytes=options.max_bytes)).valid({})

@@ -28,7 +28,7 @@ def multiframe(
     import numpy as np
 
     from ..tasks import deconvolve_multiframe
-    from .batch import _summary, write_report
+    from .batch import summary, write_report
     from .stack import Stack
 
     stack = Stack(files.inputs, files)
@@ -40,14 +40,16 @@ def multiframe(
     output, save_psf = (None, files.output) if psf_only else (files.output, save_psf)
     stack.check([(output, frames[:1], False), (save_psf, frames[:, :1], True), (save_frames, frames, False)])
     options = given(psf_size=psf_size, model=model, method=method, register=register, chunk_size=chunk_size)
-    options |= given(weight=weight, iterations=iterations, boundary=boundary, device=files.device)
+    options |= given(weight=weight, iterations=iterations, boundary=boundary) | files.for_task
     options |= {
         "restoration": restoration_from(restoration),
         "mask": None if stack.mask is None else stack.mask[used],
     }
     result = deconvolve_multiframe(frames[used], **options, channel_axis=1, progress=not files.quiet)
     if output is not None:
-        stack.write(output, np.where(stack.blank.all(0), np.nan, result.image)[None], is_psf=False)
+        stack.write(
+            output, np.where((stack.blank | stack.absent).all(0), np.nan, result.image)[None], is_psf=False
+        )
     if save_psf is not None:
         psfs = np.full((len(frames), 1, *result.psf.shape[1:]), np.nan, np.float32)
         psfs[used, 0] = result.psf
@@ -56,4 +58,4 @@ def multiframe(
         stack.write(save_frames, stack.with_blanks(np.asarray(result.frames)), is_psf=False)
     write_report(files.report, files, f"{used.sum()} frames", frames[used][0], result)
     if not files.quiet:
-        print(f"{used.sum()} frames -> {files.output}\n{_summary([result])}")
+        print(f"{used.sum()} frames -> {files.output}\n{summary([result], stack.absent)}")

@@ -49,6 +49,9 @@ class Files:
     mask: Annotated[
         str | None, Option(metavar="FILE", help="An image that is 0 where a pixel is bad; these are ignored.")
     ] = None
+    auto_mask: Annotated[
+        bool, Option(help="Leave transparent and no-data pixels out, and save them as they were.")
+    ] = True
     saturation: Annotated[
         float | None, Option(metavar="LEVEL", help="Pixels at or above this stored value are clipped.")
     ] = None
@@ -59,6 +62,16 @@ class Files:
     ] = None
     device: Device = None
     quiet: Quiet = False
+
+    @property
+    def for_task(self) -> dict[str, Any]:
+        """The keywords that these flags give to every task."""
+        return {"device": self.device}
+
+    @property
+    def dtype(self) -> str | None:
+        """The type in which images are saved, if not the input's."""
+        return "float32" if self.as_float else None
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 from .. import io, psf
 from ..errors import warn
 from ..psf._sampling import window
-from .input_file import Array, padded
+from .input_file import Array, padded, stacked, write_psf
 
 
 @dataclass(frozen=True)
@@ -74,11 +74,9 @@ class Kernels:
         stack, axes = stacked(self.channels), "C" + self.axes
         if len(stack) == 1:
             stack, axes = stack[0], self.axes
-        if path.suffix.lower() in (".png", ".jpg", ".jpeg"):
-            stack = stack / stack.max()
         size = {key: value for key, value in self.pixel_size.items() if key in (*axes, "unit")}
         like = io.ImageFile(stack, axes, None, {"rgb": False} | ({"pixel_size": size} if size else {}))
-        io.write(path, stack, like, overwrite)
+        write_psf(path, like, overwrite)
         if size and path.suffix.lower() in (".png", ".jpg", ".jpeg", ".npy"):
             warn(f"{path}: this format cannot hold the voxel size; .tif, .fits and .zarr can")
         if self.oversampling != 1 and "X" not in size:
@@ -100,12 +98,6 @@ def _on_a_pixel(kernel: Array) -> Array:
         return kernel
     moved = window(kernel.astype(float), centre, tuple(np.add(shape, centre % 1 > 0)))
     return moved if kernel.min() < 0 else np.maximum(moved, 0)
-
-
-def stacked(kernels: Sequence[Array]) -> Array:
-    """The kernels along a new first axis, each amid zeros with its centre at the common ``size // 2``."""
-    shape = np.max([kernel.shape for kernel in kernels], axis=0)
-    return np.stack([padded(kernel, shape) for kernel in kernels])
 
 
 def cropped(kernel: Array, size: int | Sequence[int]) -> Array:

@@ -96,7 +96,7 @@ def restore(
         if scheduler is not None:
             raise ValueError(
                 "--scheduler needs a Zarr input and an output whose name ends in .zarr, "
-                "without --linear, --report or a --saturation that masks"
+                "without --linear, --report, a --saturation that masks, or a no-data value under --auto-mask"
             )
         kernel = psf.of(part) if grid is None else cells(part.file.metadata)
         known = part.known_sensor(stated, automatic=learns) if asks_file else stated

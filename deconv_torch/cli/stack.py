@@ -7,11 +7,21 @@ from pathlib import Path
 import numpy as np
 
 from .. import io
-from ..io import white
 from . import paths
 from .batch import check_report
-from .input_file import Array, InputFile
+from .input_file import Array, InputFile, squeezed, write_psf, write_result
 from .options import Files, given
+
+_KEPT = (
+    "rgb",
+    "channel_names",
+    "channel_colours",
+    "optics",
+    "sensor",
+    "camera_to_srgb",
+    "no_data",
+    "premultiplied",
+)
 
 
 class Stack:
@@ -21,30 +31,29 @@ class Stack:
         images: ``(F, C, H, W)``.
         mask: true where a pixel is valid; ``None`` if all are.
         blank: true in the blank planes and areas, which stay NaN.
-        not_blank: for each image, whether all its channels have a finite pixel.
+        absent: true at the transparent and no-data pixels, which are saved as they were.
+        not_blank: for each image, whether all its channels have a pixel with a value.
     """
 
     def __init__(self, arguments: Sequence[str], files: Files, also_read: Sequence[str | None] = ()) -> None:
         self.files, self.also_read = files, paths.existing(*also_read, files.mask)
         self.sources = [path for one in arguments for path in paths.expand(one, also_read=self.also_read)]
         input_files = [InputFile(path, _as_sequence(path, files), 2) for path in self.sources]
-        self.file, sequences = input_files[0].file, [_images(input_file) for input_file in input_files]
-        for path, input_file, images in zip(self.sources, input_files, sequences, strict=True):
-            if (
-                images.shape[1:] != sequences[0].shape[1:]
-                or input_file.file.data.dtype != self.file.data.dtype
-            ):
+        self.file, first = input_files[0].file, _frames(input_files[0].data)
+        for path, input_file in zip(self.sources, input_files, strict=True):
+            images = _frames(input_file.data)
+            if (images.shape[1:], images.dtype) != (first.shape[1:], first.dtype):
                 raise ValueError(
-                    f"{path}: holds {input_file.file.data.dtype} images of shape {images.shape[1:]}, but "
-                    f"{self.sources[0]} holds {self.file.data.dtype} of {sequences[0].shape[1:]}"
+                    f"{path}: holds {images.dtype} images of shape {images.shape[1:]}, but "
+                    f"{self.sources[0]} holds {first.dtype} of {first.shape[1:]}"
                 )
-        self.images = np.concatenate(sequences)
-        valid = np.concatenate([_in_order(one, [one.valid[at] for at in one.places]) for one in input_files])
-        self.mask = None if valid.all() else valid
-        self.blank = np.concatenate(
-            [_in_order(one, [one.blank[at] for at in one.places]) for one in input_files]
+        parts = [(x.values(), x.data, x.valid, x.blank, x.absent, _opacity(x)) for x in input_files]
+        self.images, self.stored, valid, self.blank, self.absent, opacity = (
+            np.concatenate([_frames(array) for array in arrays]) for arrays in zip(*parts, strict=True)
         )
-        self.not_blank: Array = ~np.any(self.blank.all((2, 3)), axis=1)
+        self.mask = None if valid.all() else valid
+        self.opacity = None if opacity.min() == 1 else opacity
+        self.not_blank: Array = ~np.any((self.blank | self.absent).all((2, 3)), axis=1)
 
     def with_blanks(self, restored: Array) -> Array:
         """All images, from the results for those that are ``not_blank``."""
@@ -62,38 +71,25 @@ class Stack:
                 continue
             if name.endswith("/") or Path(name).is_dir():
                 raise ValueError(f"{name}: is a folder; all inputs give one result, so name a file")
-            dtype = "float32" if self.files.as_float and not is_psf else None
+            dtype = None if is_psf else self.files.dtype
             io.check_writable(name, self._like(data, is_psf), self.files.overwrite, dtype=dtype)
 
     def write(self, path: str, data: Array, is_psf: bool) -> None:
-        """Save images ``(F, C, H, W)`` like the input, or PSFs with sum 1 (in a picture, peak white)."""
-        like, full = self._like(data, is_psf), white(self.file.data.dtype)
-        if is_psf and Path(path).suffix.lower() in (".png", ".jpg", ".jpeg"):
-            data = data / data.max()
-        if self.files.linear and not is_psf:
-            data = io.to_srgb(data / full) * full
-        dtype = "float32" if self.files.as_float and not is_psf else None
-        io.write(path, data.reshape(like.data.shape), like, self.files.overwrite, dtype=dtype)
+        """Save PSFs or images ``(F, C, H, W)``. One image that fuses all lacks only what they all lack."""
+        like = self._like(data, is_psf)
+        if is_psf:
+            write_psf(path, like, self.files.overwrite)
+        else:
+            absent = self.absent if len(data) > 1 else np.all(self.absent, axis=0)
+            write_result(path, data, like, absent, self.files, self.files.dtype)
 
     def _like(self, data: Array, is_psf: bool) -> io.ImageFile:
-        axes = "".join(axis for axis, n in zip("TC", data.shape, strict=False) if n > 1) + "YX"
-        shape = [data.shape["TCYX".index(axis)] for axis in axes]
-        kept = (
-            ("pixel_size",)
-            if is_psf
-            else (
-                "pixel_size",
-                "rgb",
-                "channel_names",
-                "channel_colours",
-                "optics",
-                "sensor",
-                "camera_to_srgb",
-            )
-        )
+        kept = ("pixel_size", *(() if is_psf else _KEPT))
         metadata = {key: self.file.metadata[key] for key in kept if key in self.file.metadata}
-        dtype = np.float32 if is_psf else self.file.data.dtype
-        return io.ImageFile(np.empty(shape, dtype), axes, None, metadata)
+        like = squeezed(data.astype(np.float32) if is_psf else self.stored[: len(data)], "TCYX", metadata)
+        if is_psf or self.opacity is None:
+            return like
+        return replace(like, alpha=self.opacity[:, 0] if len(data) > 1 else self.opacity[:, 0].max(0))
 
 
 def _as_sequence(path: Path, files: Files) -> Files:
@@ -104,13 +100,16 @@ def _as_sequence(path: Path, files: Files) -> Files:
     return replace(files, axes="TYX") if file.data.ndim == 3 and file.axes != "CYX" else files
 
 
-def _images(input_file: InputFile) -> Array:
-    return _in_order(input_file, [input_file.part(number).image for number in range(len(input_file.places))])
+def _frames(array: Array) -> Array:
+    """From the axes ``TCZYX`` to ``(F, C, H, W)``."""
+    return array.swapaxes(1, 2).reshape(-1, array.shape[1], *array.shape[-2:])
 
 
-def _in_order(input_file: InputFile, arrays: Sequence[Array]) -> Array:
-    """One array for each part of the file, as ``(F, C, H, W)``."""
-    parts = np.stack(arrays)
-    times, _, planes = input_file.counts
-    parts = parts.reshape(*input_file.counts, *parts.shape[1:]).swapaxes(1, 2)
-    return parts.reshape(times * planes, -1, *parts.shape[-2:])
+def _opacity(input_file: InputFile) -> Array:
+    """The file's alpha from 0 to 1, on the axes ``TCZYX``."""
+    alpha, shape = input_file.file.alpha, (input_file.shape[0], 1, *input_file.shape[2:])
+    return (
+        np.ones(shape, np.float32)
+        if alpha is None
+        else alpha.reshape(shape) / np.float32(io.white(alpha.dtype))
+    )

@@ -4,6 +4,7 @@ from .atomic import atomic_write as atomic_write
 from .atomic import open_checked as open_checked
 from .atomic import refuse_loss as refuse_loss
 from .blank import LARGEST_HOLE as LARGEST_HOLE
+from .blank import absent_pixels as absent_pixels
 from .blank import blank_areas as blank_areas
 from .blank import describe_missing as describe_missing
 from .colour import from_srgb as from_srgb

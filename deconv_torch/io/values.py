@@ -1,10 +1,12 @@
 """Which type a file stores, and how values get into it."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from .blank import no_data_pixels
 from .colour import developed
 from .formats.table import Format
 from .image import Array, ImageFile, white
@@ -29,24 +31,41 @@ def stored_type(source: np.dtype[Any], format: Format, asked: DTypeLike | None) 
 
 def convert(
     image: ImageFile, source: np.dtype[Any], format: Format, asked: DTypeLike | None
-) -> tuple[Array, list[str]]:
-    """The values to store, by the rules that `write` states, and what to tell the user about them."""
+) -> tuple[ImageFile, list[str]]:
+    """The image to store, by the rules that `write` states, and what to tell the user about them."""
     data, notes = image.data, []
     dtype = stored_type(source, format, asked)
+    absent, declared = no_data_pixels(image), image.metadata.get("no_data")
+    if declared is not None and format.no_data and (dtype.kind == "f" or not np.isnan(declared)):
+        return _around_no_data(image, absent if dtype.kind == "f" else absent | np.isnan(data), dtype)
+    if declared is not None and not np.isnan(declared) and absent.any():
+        notes.append(f"{format.name} cannot declare that {declared:g} means no data; .tif can")
     if format.name == "JPEG" and asked is None and "camera_to_srgb" in image.metadata:
         data = white(dtype) * developed(image)
     elif format.picture and asked is None:
         if source.kind in "bf":
-            peak = float(np.max(data, where=np.isfinite(data), initial=0))
-            if peak > 2 or 0 < peak < 1 / 255:
+            peak = float(np.max(data, where=np.isfinite(data) & ~absent, initial=0))
+            if scaled := peak > 2 or 0 < peak < 1 / 255:
                 notes.append(f"scaled so that the peak, {peak:.6g}, is white; .tif would keep the units")
-            data = data.astype(np.float64) / (peak if notes else 1) * white(dtype)
+            data = data.astype(np.float64) / (peak if scaled else 1) * white(dtype)
         elif source.itemsize == 2 and dtype.itemsize == 1:
             data = data / 257
     values, losses = cast(data, dtype)
     if format.picture and image.metadata.get("white_is_zero"):
         values = ~values
-    return values, notes + losses
+    return replace(image, data=values, metadata=image.metadata | {"no_data": None}), notes + losses
+
+
+def _around_no_data(image: ImageFile, absent: Array, dtype: np.dtype[Any]) -> tuple[ImageFile, list[str]]:
+    """Give the no-data value to the ``absent`` pixels, and to no other that rounds or is clipped to it."""
+    marker = cast(np.array([image.metadata["no_data"]]), dtype)[0][0]
+    values, losses = cast(np.where(absent, False, image.data), dtype)
+    inwards = -1 if marker > 0 else 1
+    values[values == marker] = (
+        np.nextafter(marker, inwards * np.inf) if dtype.kind == "f" else int(marker) + inwards
+    )
+    values[absent] = marker
+    return replace(image, data=values, metadata=image.metadata | {"no_data": marker.item()}), losses
 
 
 def cast(data: Array, dtype: np.dtype[Any]) -> tuple[Array, list[str]]:

@@ -58,17 +58,15 @@ def write(
         source = (image if like is None else like).data.dtype
         if format.name == "PNG":
             image = with_straight_alpha(image)
-        values, notes = convert(image, source, format, dtype)
-        alpha = image.alpha
+        image, notes = convert(image, source, format, dtype)
+        alpha, stored = image.alpha, image.data.dtype
         if alpha is not None and format.alpha:
-            alpha, _ = cast(alpha * (white(values.dtype) / white(alpha.dtype)), values.dtype)
+            alpha, _ = cast(alpha * (white(stored) / white(alpha.dtype)), stored)
         elif alpha is not None and alpha.min() < white(alpha.dtype):
             notes.append(f"{format.name} has no alpha channel, so the transparency was dropped")
         image.metadata.update(dialect(path.name))
         with atomic_write(path, overwrite=overwrite) as temporary:
-            format.codec().write(
-                temporary, replace(image, data=values, alpha=alpha if format.alpha else None)
-            )
+            format.codec().write(temporary, replace(image, alpha=alpha if format.alpha else None))
     for note in notes:
         warn(path, note)
 

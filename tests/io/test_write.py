@@ -179,3 +179,29 @@ def test_a_file_that_appears_meanwhile_is_kept(tmp_path):
         temporary.write_text("ours")
         path.write_text("theirs")
     assert list(tmp_path.iterdir()) == [path] and path.read_text() == "theirs"
+
+
+@pytest.mark.parametrize("suffix", [".tif", ".ome.tif", ".fits", ".fits.fz", ".zarr", ".ome.zarr"])
+@pytest.mark.parametrize(("dtype", "value"), [("uint8", 0), ("int8", 127), ("uint16", 65535), ("int16", -99)])
+def test_a_no_data_value_stays_declared_and_marks_no_other_pixel(tmp_path, suffix, dtype, value):
+    like = image("YX", dtype, no_data=value)
+    io.write(tmp_path / f"a{suffix}", [[value + 0.2, 5]], like)
+    file = io.read(tmp_path / f"a{suffix}")
+    assert file.metadata["no_data"] == value and abs(int(file.data[0, 0]) - value) == 1
+    io.write(tmp_path / f"b{suffix}", [[value, np.nan, 5]], like)
+    assert io.absent_pixels(io.read(tmp_path / f"b{suffix}")).tolist() == [[True, True, False]]
+
+
+def test_a_no_data_value_follows_the_type_or_is_dropped_aloud(tmp_path):
+    data = np.array([[np.finfo("float64").min, 1]])
+    like = io.ImageFile(data, "YX", None, {"no_data": float(data[0, 0])})
+    io.write(tmp_path / "a.tif", data, like, dtype="float32")
+    assert io.absent_pixels(io.read(tmp_path / "a.tif")).tolist() == [[True, False]]
+    with pytest.warns(DeconvolutionWarning, match="cannot declare"):
+        io.write(tmp_path / "a.npy", data, like)
+
+
+@pytest.mark.parametrize("stated", ["-9999", "0.5", "nan", "none", ""])
+def test_a_no_data_value_that_no_pixel_can_have_is_ignored(tmp_path, stated):
+    tifffile.imwrite(tmp_path / "a.tif", image("YX").data, extratags=[(42113, "s", 0, stated, True)])
+    assert "no_data" not in io.read(tmp_path / "a.tif").metadata

@@ -13,6 +13,7 @@ from astropy.io import fits
 from astropy.utils.exceptions import AstropyUserWarning
 
 from ..atomic import open_checked
+from ..blank import no_data_pixels, no_data_value
 from ..image import ORDER, UNNAMED, Array, ImageFile, transpose
 from ..metadata import fits_header
 from .table import Request
@@ -45,10 +46,12 @@ def read(request: Request) -> ImageFile:
             except (TypeError, ValueError) as error:
                 raise ValueError("the data is truncated or damaged") from error
             data = _physical(stored, header)
+            no_data = _no_data(stored, data, header)
             if unit is not units[0]:
                 _inherit(header, units[0].header)
             axes, tables = _axes(header, data.ndim), _coordinate_tables(units, unit, header)
             metadata = fits_header.describe(header, axes) | {
+                "no_data": no_data,
                 "fits_header": header.tostring(),
                 "fits_extensions": _encoded(tables) if tables else None,
                 "unread_parts": sum(other is not unit and other.size > 0 for other in units) - len(tables)
@@ -72,6 +75,11 @@ def write(path: Path, image: ImageFile) -> None:
     if image.axes != "YX" and not image.metadata["axes_guessed"]:
         header["AXISORDR"] = image.axes, "axes, slowest first"
     data = np.ascontiguousarray(image.data)
+    if (no_data := image.metadata.get("no_data")) is not None:
+        if data.dtype.kind == "f":  # only integers may have a BLANK
+            data = np.where(no_data_pixels(image), np.nan, data)
+        else:
+            header["BLANK"] = no_data - sum(zero for (_, zero), twin in _TWINS.items() if data.dtype == twin)
     if path.suffix.lower() == ".fz":  # without quantising, so that no value changes
         packed = fits.CompImageHDU(data, header, compression_type="GZIP_2", quantize_level=0)
         units = [fits.PrimaryHDU(), packed]
@@ -120,6 +128,13 @@ def _physical(stored: Array, header: Any) -> Array:
     values = (zero + scale * stored.astype(np.float64)).astype(np.promote_types(stored.dtype, np.float32))
     values[blank] = np.nan
     return np.asarray(values)
+
+
+def _no_data(stored: Array, physical: Array, header: Any) -> float | None:
+    """What a BLANK pixel is among the ``physical`` values."""
+    if stored.dtype.kind == "f" or (blank := no_data_value(header.get("BLANK"), stored.dtype)) is None:
+        return None
+    return np.nan if physical.dtype.kind == "f" else blank + int(header.get("BZERO", 0))
 
 
 def _axes(header: Any, count: int) -> str:

@@ -63,6 +63,7 @@ class Format:
         saved_as: for a format that is only read, the suffix of the one that takes its results.
         types: the only types that it holds, if it does not hold all.
         picture: whether it holds just one grey or RGB picture.
+        no_data: whether it can declare a value that marks pixels without data.
         package: what to install for its codec, if that is an extra.
         module: its codec, relative to this package, if that does not bear the format's name.
     """
@@ -74,6 +75,7 @@ class Format:
     types: tuple[str, ...] = ()
     picture: bool = False
     alpha: bool = False
+    no_data: bool = False
     package: str | None = None
     module: str | None = None
 
@@ -88,15 +90,15 @@ class Format:
 
 _RAW_SUFFIXES = (".dng", ".arw", ".cr2", ".cr3", ".nef", ".nrw", ".orf", ".pef", ".raf", ".rw2", ".srw")
 _FITS_SUFFIXES = (*(name + packed for packed in ("", ".gz") for name in (".fits", ".fit", ".fts")), ".fz")
-ZARR = Format("Zarr", None, (".zarr",), package="zarr", module="..stores.zarr")
-TIFF = Format("TIFF", rb"II[*+]\0|MM\0[*+]", (".tif", ".tiff"), alpha=True)
+ZARR = Format("Zarr", None, (".zarr",), no_data=True, package="zarr", module="..stores.zarr")
+TIFF = Format("TIFF", rb"II[*+]\0|MM\0[*+]", (".tif", ".tiff"), alpha=True, no_data=True)
 RAW = Format("camera raw", None, _RAW_SUFFIXES, ".tif", package="rawpy", module=".raw")
 TEXT = Format("text", None)
 FORMATS = (
     Format("PNG", rb"\x89PNG", (".png",), types=("uint8", "uint16"), picture=True, alpha=True),
     Format("JPEG", rb"\xff\xd8\xff", (".jpg", ".jpeg"), types=("uint8",), picture=True),
     TIFF,
-    Format("FITS", rb"SIMPLE |\x1f\x8b", _FITS_SUFFIXES, package="astropy"),  # the second is gzip
+    Format("FITS", rb"SIMPLE |\x1f\x8b", _FITS_SUFFIXES, no_data=True, package="astropy"),  # or gzip
     Format("NPY", rb"\x93NUMPY", (".npy",)),
     ZARR,
     Format("GIF", rb"GIF8[79]a", (".gif",), ".tif", module=".pillow"),

@@ -11,12 +11,14 @@ import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
 from ..atomic import open_checked
+from ..blank import no_data_value
 from ..colour import cmyk_to_rgb, is_grey
 from ..image import ORDER, UNNAMED, Array, ImageFile, length, transpose
 from ..metadata import ome, tiff_tags
 from .table import Request, captured_log
 
 _ALPHAS = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
+_GDAL_NODATA = 42113  # the tag in which a GeoTIFF spells out its no-data value
 
 
 def is_dng(path: Path) -> bool:
@@ -50,6 +52,8 @@ def read(request: Request) -> ImageFile:
             axes = axes[:position] + "S" + axes[position + 1 :]
         samples = np.moveaxis(data, axes.index("S"), -1) if "S" in axes else data[..., None]
         colours, alpha = _decode(samples, page, paletted, metadata)
+        if not paletted:
+            metadata["no_data"] = no_data_value(page.tags.valueof(_GDAL_NODATA), colours.dtype)
     return _assemble(colours, alpha, axes, metadata)
 
 
@@ -134,6 +138,8 @@ def write(path: Path, image: ImageFile) -> None:
     grey = "miniswhite" if image.metadata.get("white_is_zero") else "minisblack"
     if options.get("colormap") is not None and data.dtype == np.uint8:
         grey = "palette"
+    if (no_data := image.metadata.get("no_data")) is not None:
+        options["extratags"] = [(_GDAL_NODATA, "s", 0, str(no_data), False)]
     with open_checked(path) as file:
         tifffile.imwrite(
             file,

@@ -1,6 +1,8 @@
 """Zarr: a plain array, or the full resolution of an OME-NGFF image. Reads versions 2 and 3, writes 3."""
 
+import base64
 import itertools
+import re
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -10,6 +12,7 @@ import numpy as np
 import zarr
 from numpy.typing import DTypeLike
 
+from ..blank import no_data_value
 from ..formats.table import Request
 from ..image import ImageFile, transpose
 from ..metadata import ngff
@@ -31,9 +34,23 @@ def locate(request: Request, mode: Any) -> tuple[Any, str, dict[str, Any]]:
     attributes: dict[str, Any] = node.attrs.asdict()
     if isinstance(node, zarr.Group):
         array: Any = node[ngff.keys_of(attributes)["multiscales"][0]["datasets"][0]["path"]]
-        return array, *ngff.parse(attributes, array.ndim)
-    names = attributes.pop("_ARRAY_DIMENSIONS", None) or getattr(node.metadata, "dimension_names", None)
-    return node, ngff.letters(names, node.ndim), {"zarr_kind": "array", "zarr_attributes": attributes}
+        axes, metadata = ngff.parse(attributes, array.ndim)
+    else:
+        names = attributes.pop("_ARRAY_DIMENSIONS", None) or getattr(node.metadata, "dimension_names", None)
+        array, axes = node, ngff.letters(names, node.ndim)
+        metadata = {"zarr_kind": "array", "zarr_attributes": attributes}
+    return array, axes, metadata | {"no_data": _no_data(array)}
+
+
+def _no_data(array: Any) -> float | None:
+    """The value that the attributes declare, as xarray writes them. Zarr's own fill value is not one."""
+    stated = array.attrs.get("missing_value", array.attrs.get("_FillValue"))
+    if isinstance(stated, str) and re.fullmatch(r"[A-Za-z0-9+/]{11}=", stated):
+        stated = np.frombuffer(base64.b64decode(stated), "<f8")[0]
+    if stated is None and "_ARRAY_DIMENSIONS" in array.attrs and array.metadata.zarr_format == 2:
+        stated = array.fill_value or None  # here xarray does use it, but 0 is only Zarr's default
+    value = no_data_value(stated, array.dtype)
+    return value if value is not None and np.isfinite(value) else None  # xarray declares NaN for all floats
 
 
 def write(path: Path, image: ImageFile) -> None:
@@ -72,9 +89,13 @@ def create(
         "chunks": tuple(chunks or (min(n, lengths.get(a, 1)) for a, n in zip(axes, shape, strict=True))),
         "dimension_names": list(axes.lower()),
     }
+    no_data = metadata.get("no_data")
+    declared = {"missing_value": no_data} if no_data is not None and np.isfinite(no_data) else {}
     if ngff.needed(metadata):
         attributes = ngff.describe(axes, metadata, np.dtype(dtype), span)
-        return zarr.create_group(store, attributes=attributes).create_array("0", **options)
+        return zarr.create_group(store, attributes=attributes).create_array(
+            "0", attributes=declared, **options
+        )
     if metadata.get("axes_guessed"):  # a guess is not recorded as a fact
         del options["dimension_names"]
-    return zarr.create_array(store, attributes=metadata.get("zarr_attributes"), **options)
+    return zarr.create_array(store, attributes=metadata.get("zarr_attributes", {}) | declared, **options)
