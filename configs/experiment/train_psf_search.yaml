@@ -13,3 +13,5 @@ optimizer:
   lr: 1.0e-3
 steps: 100  # a trial; useful weights take about 10000
 batch: 4
+interval: null  # steps between rows in the log and checkpoints; null takes a thirtieth of the steps
+resume: false  # go on from the checkpoint in output_dir, if there is one

@@ -12,3 +12,5 @@ data:
 examples: 100  # a trial; useful weights take about 8000
 steps: 100
 batch: 64
+interval: null  # steps between rows in the log and checkpoints; null takes a thirtieth of the steps
+resume: false  # go on from the checkpoint in output_dir, if there is one

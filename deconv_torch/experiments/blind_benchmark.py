@@ -40,7 +40,7 @@ class Captures:
             raise ValueError(f"data.match={self.match!r} and data.count={self.count} leave no capture")
         count = min(self.count or len(files), len(files))
         for index in range(count):
-            # Off the regular stride, which would meet the same PSF each time.
+            # The stride is uneven, because an even one would pick the same PSF of every scene.
             file = files[(index * len(files) + index * len(files) // count) // count % len(files)]
             if real:
                 name, _, kernel = file.stem.partition("_kernel")

@@ -14,7 +14,7 @@ from ..estimators.calibration.published import Tracking
 from ..estimators.lower_level import TUNING, LowerLevel, area
 from ..measure.measurement import Measurement
 from ..metrics import psnr
-from ..progress import Report
+from ..progress import Report, shared, stage
 from ..psf.models import find_model
 from ..tasks import Result, blur, calibrate_psf
 from ..terms import Simplex
@@ -69,21 +69,20 @@ class _Run(NamedTuple):
 def run(config: Config, report: Report | None) -> Findings:
     """Calibrate each case with the default and with each published method."""
     published = config.published
-    require_positive(**{"data.size": config.data.size, "published.size": published.size})
-    require_positive(**{"published.adjoint_tolerances": min(published.adjoint_tolerances, default=1)})
+    require_positive(config, "data.size", "published.size")
+    if published.adjoint_tolerances:
+        require_positive(config, "published.adjoint_tolerances")
     if config.margin < 0:
         raise ValueError(f"margin must not be negative; got {config.margin}")
     paper: dict[str, Any] = {"iterations": published.iterations, "start": published.start}
     paper |= {"roughness": published.roughness, "register": False, "data_range": 1.0}
     small = Folder(config.data.root, min(published.size, config.data.size))
     runs: dict[str, dict[str, _Run]] = {}
-    for name, case in config.cases.items():
+    for (name, case), _ in shared(list(config.cases.items()), stage(report, 0, 0.8)):
         runs[name] = {"default": _calibrate(config, config.data, case)}
         if published.methods and small != config.data:
             runs[name]["default, same square"] = _calibrate(config, small, case)
         runs[name] |= {m: _calibrate(config, small, case, method=m, **paper) for m in published.methods}
-        if report:
-            report(len(runs) / (len(config.cases) + 1))
     single = [
         _calibrate(config, small, case, method="single-level", balance=b, **paper) for b in published.balances
     ]

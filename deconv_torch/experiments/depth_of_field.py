@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from ..metrics import psnr
 from ..nn import Blur, WienerDeconvolution
-from ..progress import Report, stage
+from ..progress import Report, shared, stage
 from ..psf.pupil import wavefront
 from . import figures
 from .base import Findings, Settings, require_positive
@@ -42,7 +42,7 @@ class Config(Settings):
 
 
 class Camera(nn.Module):
-    """A mask, ``amounts @ shapes`` in Noll's polynomials, and a Wiener filter that is not told the depth."""
+    """A mask, ``amounts @ shapes`` in Noll's polynomials, and one Wiener filter for every depth."""
 
     def __init__(self, shapes: Tensor, amounts: Tensor, config: Config) -> None:
         super().__init__()
@@ -71,7 +71,7 @@ def train(camera: Camera, images: Tensor, report: Report | None) -> None:
     config, generator = camera.config, torch.Generator().manual_seed(camera.config.seed)
     optimizer = torch.optim.Adam(camera.parameters(), config.lr)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, config.steps)
-    for step in range(config.steps):
+    for step, _ in shared(range(config.steps), report):
         top, left = torch.randint(config.data.size - config.patch + 1, (2,), generator=generator).tolist()
         sharp = images[step % len(images), :, top : top + config.patch, left : left + config.patch]
         sharp, kernels = sharp.expand(1, config.depths, -1, -1), camera.psfs()
@@ -81,14 +81,11 @@ def train(camera: Camera, images: Tensor, report: Report | None) -> None:
         (error.log() + spill(camera.mask(), config.psf_size)).backward()
         optimizer.step()
         schedule.step()
-        if report:
-            report((step + 1) / config.steps)
 
 
 def run(config: Config, report: Report | None) -> Findings:
     """The score is of true crops, blurred by wider PSFs than training saw, which hold more stray light."""
-    keys = ("held_out", "defocus", "psf_size", "patch", "iterations", "steps", "lr")
-    require_positive(**{key: getattr(config, key) for key in keys})
+    require_positive(config, "held_out", "defocus", "psf_size", "patch", "iterations", "steps", "lr")
     if config.modes < 10 or config.depths < 2:
         raise ValueError("modes must be 10 or more, to hold the cubic mask, and depths must be 2 or more")
     wide = wider(config.psf_size)

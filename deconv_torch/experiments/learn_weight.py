@@ -11,7 +11,7 @@ from torch import Tensor
 from .. import psf as psfs
 from ..metrics import psnr
 from ..nn import TVDeconvolution
-from ..progress import Report, stage
+from ..progress import Report, shared, stage
 from ..tasks import deconvolve
 from . import figures
 from .base import Findings, Settings, require_positive
@@ -57,12 +57,10 @@ def learn(
         return loss
 
     weights, scores = [layer.weight.item()], []
-    for step in range(steps):
+    for _ in shared(range(steps), report):
         loss: Any = optimizer.step(closure)
         scores.append(-loss.item())
         weights.append(layer.weight.item())
-        if report:
-            report((step + 1) / steps)
     with torch.no_grad():
         return {"weight": weights, "psnr": [*scores, _score(layer, scene).item()]}
 
@@ -78,8 +76,7 @@ def draw_path(axes: Axes, path: dict[str, list[float]]) -> None:
 
 def run(config: Config, report: Report | None) -> Findings:
     """All three weights are scored on the same images, whose truth only the automatic one never sees."""
-    require_positive(steps=config.steps, weight=config.weight)
-    require_positive(**{f"grid.{key}": value for key, value in vars(config.grid).items()})
+    require_positive(config, "steps", "weight", "grid.low", "grid.high", "grid.count")
     psf = psfs.shake(config.psf_size, seed=config.seed) if config.psf is None else psfs.parse(config.psf)
     scene = capture(config.data.load(config.device), psf, noise_level=config.noise_level, seed=config.seed)
 

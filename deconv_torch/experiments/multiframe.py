@@ -15,7 +15,7 @@ from ..bilevel import ProjectedGradient
 from ..estimators.lower_level import TUNING, LowerLevel
 from ..measure.measurement import Measurement
 from ..metrics import psnr
-from ..progress import Report
+from ..progress import Report, shared
 from ..psf import gaussian
 from ..tasks import MultiframeResult, blur, deconvolve, deconvolve_multiframe
 from ..training.simulator import blur_and_crop
@@ -45,14 +45,13 @@ class Config(Settings):
 
 def run(config: Config, report: Report | None) -> Findings:
     """Each trial draws widths from [1, 3] and angles anew. Every method sees the same frames."""
-    require_positive(trials=config.trials, frames=min(config.frames, default=0))
+    require_positive(config, "trials", "frames")
     scene, boundary = config.data.load(config.scene, config.device), "unknown" if config.cropped else "zero"
     options: dict[str, Any] = {"psf_size": config.psf_size, "model": config.model, "boundary": boundary}
     options |= {"register": config.register, "iterations": config.iterations, "data_range": 1.0}
     rows: dict[tuple[str, int], list[dict[str, float]]] = {}
     drawn, shown = {}, min(config.frames, key=lambda count: abs(count - _MOST_SHOWN))
-    trials = list(itertools.product(config.frames, range(config.trials)))
-    for done, (count, trial) in enumerate(trials, 1):
+    for (count, trial), _ in shared(list(itertools.product(config.frames, range(config.trials))), report):
         frames, psfs, sharp = _observe(config, scene, count, trial)
         known = deconvolve(frames[:, None], psfs[:, None], boundary=boundary).image
         for method in config.methods:
@@ -76,8 +75,6 @@ def run(config: Config, report: Report | None) -> Findings:
             rows.setdefault((method, count), []).append(scores)
             if count == shown and trial == 0:
                 drawn[method] = _draw(method, frames, psfs, sharp, result)
-        if report:
-            report(done / len(trials))
 
     metrics: dict[str, dict[str, Any]] = {method: {} for method in config.methods}
     summary = []

@@ -80,7 +80,7 @@ def recover(images: Tensor, config: Config, report: Report | None) -> Tensor:
 
 def run(config: Config, report: Report | None) -> Findings:
     """The captures are made with PSFs half as wide again as those that are fitted."""
-    require_positive(**{key: getattr(config, key) for key in ("aberration", "psf_size", "steps", "weight")})
+    require_positive(config, "aberration", "psf_size", "steps", "weight")
     if config.modes <= UNSEEN or config.diversity == 0:
         raise ValueError("modes must be 4 or more, and diversity must not be 0")
     wide = wider(config.psf_size)

@@ -22,10 +22,9 @@ from ..psf import shake
 from ..solvers import PRIDA, Alternating
 from ..tasks import deconvolve
 from . import figures
-from .base import Findings, Settings
+from .base import Findings, Settings, run_parts
 from .baselines.log_prior import LogPrior
 from .blind_benchmark import Captures, aligned
-from .parts import run_parts
 from .scenes import Scene, capture, white_noise
 
 _SOLVERS: dict[str, Callable[[], Any]] = {

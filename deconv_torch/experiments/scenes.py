@@ -25,7 +25,7 @@ class Data:
 
     def load(self, device: str) -> Tensor:
         """The sharp grey images, ``(B, 1, size, size)``."""
-        require_positive(**{"data.count": self.count, "data.size": self.size})
+        require_positive(self, "count", "size", within="data.")
         files = datasets.image_files(self.root)[: self.count]
         return torch.from_numpy(np.stack([datasets.load(file, size=self.size) for file in files])).to(device)
 
@@ -49,11 +49,14 @@ class Folder:
         """The grey image ``(size, size)``, with its peak at 1."""
         built_in = datasets.photographs()
         one_of("photograph", source.photograph, built_in)
-        path = (
-            built_in[source.photograph] if self.root is None else Path(self.root).expanduser() / source.file
-        )
-        image = torch.from_numpy(datasets.load(path, size=self.size))[0].to(device)
-        return image / image.max()
+        path = built_in[source.photograph] if self.root is None else Path(self.root, source.file)
+        return peak_normalised(path, self.size)[0].to(device)
+
+
+def peak_normalised(path: Path, size: int) -> Tensor:
+    """The central square ``(1, size, size)`` of a picture in grey, with its peak at 1."""
+    image = torch.from_numpy(datasets.load(path.expanduser(), size=size))
+    return image / image.max()
 
 
 class Scene(NamedTuple):

@@ -18,7 +18,7 @@ from ..errors import DeconvolutionWarning
 from ..estimators.semiblind.noisy_psf import measure
 from ..operators import Domain
 from ..problems import Observation, SemiBlindProblem
-from ..progress import Report
+from ..progress import Report, shared
 from ..solvers import CSeBA, SeBA
 from ..tasks import Result, blur, deconvolve, deconvolve_blind, deconvolve_semiblind
 from ..terms import Simplex
@@ -53,15 +53,13 @@ def run(config: Config, report: Report | None) -> Findings:
 
     Two baselines get their best setting, picked with the truth. Every other method chooses its own.
     """
-    require_positive(image_noise=config.image_noise, psf_noise=config.psf_noise, rounds=config.rounds)
+    require_positive(config, "image_noise", "psf_noise", "rounds")
     one_of("boundary", config.boundary, ("circular", "unknown"))
     sharp = config.data.load(config.device)
     small = psf = psfs.parse(config.psf).to(sharp)
     if config.boundary == "circular":
-        psf, blurred = (
-            _resized(small, sharp.shape[2:]),
-            torch.as_tensor(blur(sharp, small, boundary="circular")),
-        )
+        psf = _resized(small, sharp.shape[2:])
+        blurred = torch.as_tensor(blur(sharp, small, boundary="circular"))
     else:
         blurred, sharp, _ = capture(sharp, psf, noise_level=0, seed=0)
     blurred = with_noise(blurred, config.image_noise, seed=2 * config.seed)
@@ -89,7 +87,7 @@ def run(config: Config, report: Report | None) -> Findings:
     figures.picture(first, blurred[0], "Blurred", psf=_resized(noisy, small.shape))
     figures.picture(last, sharp[0], "Sharp", psf=small)
     metrics, summary = {"blurred": {"image_snr": _snr(blurred, sharp)}}, []
-    for index, (name, method) in enumerate(methods.items()):
+    for ((name, method), _), panel in zip(shared(list(methods.items()), report), panels, strict=True):
         start = time.process_time()
         with warnings.catch_warnings():  # the baselines are meant to be given a bad PSF
             warnings.simplefilter("ignore", DeconvolutionWarning)
@@ -103,9 +101,7 @@ def run(config: Config, report: Report | None) -> Findings:
             line += f"  PSF {row['psf_snr']:6.2f} dB"
         summary.append(line)
         title = f"{name}, {row['image_snr']:.1f} dB"
-        figures.picture(panels[index], image[0], title, psf=_resized(kernels[0], small.shape))
-        if report:
-            report((index + 1) / len(methods))
+        figures.picture(panel, image[0], title, psf=_resized(kernels[0], small.shape))
     return Findings(metrics, {"semiblind": figure}, summary)
 
 

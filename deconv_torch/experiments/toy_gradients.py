@@ -20,7 +20,7 @@ from torch import Tensor
 from ..autodiff import FixedPoint, GradientMode, Implicit, Truncated
 from ..operators import Convolution, Identity
 from ..problems import Problem
-from ..progress import Report
+from ..progress import Report, shared
 from ..solvers import ForwardBackward
 from ..terms import Entropy, Euclidean, GaussianData, NonNegative, PointwiseTerm, Term, Tikhonov
 from . import figures
@@ -114,26 +114,23 @@ class Toy:
         solver = ForwardBackward(step=step, distance=distance, accelerate=False)
         solution = solver(problem, iterations=config.iterations, gradient=mode, monitor=monitor)
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "the Neumann series fell short")  # short ones are the subject
+            warnings.filterwarnings("ignore", "the Neumann series fell short")  # Short series are on trial.
             (gradient,) = torch.autograd.grad(self.loss(solution.x).sum(), theta)
         return gradient.flatten().tolist(), solution.history
 
 
 def run(config: Config, report: Report | None) -> Findings:
     """Estimate the gradient at ``theta`` and at 0, for each number of back-iterations."""
-    require_positive(weight=config.weight, observed=config.observed, truth=config.truth, theta=config.theta)
-    require_positive(barrier=config.barrier, back_iterations=min(config.back_iterations, default=0))
+    require_positive(config, "weight", "observed", "truth", "theta", "barrier", "back_iterations")
     toy, depths = Toy(config), sorted(config.back_iterations)
     slopes, energies = {}, {}
-    for done, (name, (method, mode)) in enumerate(_ESTIMATORS.items(), 1):
+    for (name, (method, mode)), _ in shared(list(_ESTIMATORS.items()), report):
         if mode is Implicit:
             runs = [toy.estimate(method, Implicit())] * len(depths)
         else:
             modes = (Truncated(n) if mode is Truncated else FixedPoint(n, tolerance=0.0) for n in depths)
             runs = [toy.estimate(method, each) for each in modes]
         slopes[name], energies[name] = [gradients for gradients, _ in runs], runs[-1][1]
-        if report:
-            report(done / len(_ESTIMATORS))
 
     analytic, edge = toy.slope(config.theta), toy.slope(0.0)
     metrics = {

@@ -1,50 +1,67 @@
 """Train a model, and leave it where ``load_model`` and ``deconv restore --trained`` find it."""
 
+import math
 from dataclasses import asdict, dataclass
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import torch
 import yaml  # type: ignore[import-untyped, unused-ignore]
 
-from ..errors import DivergenceError
+from ..autodiff import Truncated
+from ..checks import one_of
+from ..learned.files import save_model
 from ..learned.models import KINDS, Model, build_model
 from ..learned.recipe import GradientChoice, SolverChoice
 from ..progress import Report
 from ..training.camera import Camera
-from ..training.checkpoint import Run
 from ..training.data import Data, Examples, FolderExamples
 from ..training.degradation import Blur, Noise
-from ..training.loop import Trainer, evaluate, train
-from ..training.losses import Loss
+from ..training.loop import PRECISIONS, Schedule, train
+from ..training.losses import Loss, validate
 from ..training.own_data import OwnExamples
 from ..training.processes import gather
-from ..training.restorer import Restorer
+from ..training.restorer import Restorer, evaluate
 from ..training.simulator import Simulator
-from .base import Findings, Settings
-from .configuration import CONFIGS, build, typed
+from .base import Findings, require_positive
+from .configuration import CONFIGS, typed
 from .own_parts import is_own, own_dataset, own_loss, own_model
 from .training_report import report_training
+from .training_run import TrainingConfig
 
-# These may change when a run resumes.
-_FREE = (
-    *("output_dir", "resume", "device", "data.root", "data.blurred", "validation.root"),
-    *("trainer.steps", "trainer.interval", "trainer.workers", "trainer.tensorboard"),
-)
+
+@dataclass(kw_only=True)
+class Trainer(Schedule):
+    """The ``trainer`` keys.
+
+    Attributes:
+        batch: the images in a step, over all processes.
+        examples: how many a validation scores.
+        workers: processes that prepare batches; with 0 the training process does.
+    """
+
+    batch: int
+    examples: int
+    workers: int
+
+    def __post_init__(self) -> None:
+        require_positive(self, "steps", "batch", "interval", "examples", "clip", within="trainer.")
+        for key, most in (("warmup", math.inf), ("workers", math.inf), ("decay", 1)):
+            if not 0 <= getattr(self, key) <= most:
+                raise ValueError(f"trainer.{key} must lie between 0 and {most}; got {getattr(self, key)}")
+        one_of("trainer.precision", self.precision, PRECISIONS)
 
 
 @dataclass
-class Config(Settings):
+class Config(TrainingConfig):
     """See ``configs/experiment/train_prior.yaml`` and the groups in ``configs/train_prior``."""
 
-    resume: bool
     data: dict[str, Any]
     blur: Blur
     noise: Noise
     model: dict[str, Any]
     solver: SolverChoice
     gradient: GradientChoice
-    optimizer: dict[str, Any]
     trainer: Trainer
     camera: Camera | None = None
     loss: dict[str, Any] | None = None
@@ -74,27 +91,27 @@ class Config(Settings):
 
 def run(config: Config, report: Report | None) -> Findings:
     """Train, then score the model beside its untrained self and automatic TV on the validation examples."""
-    if config.optimizer.get("_target_") == "deconv_torch.bilevel.IPiano":
-        raise ValueError(
-            "optimizer=ipiano searches along one fixed loss; for changing batches use soap or adam"
-        )
     if config.seed < 0:
         raise ValueError(f"seed must not be negative; got {config.seed}")
-    examples = _examples(config)
+    examples, trainer = _examples(config), config.trainer
     with gather(config.device) as group:
         model, recipe = _model(config)
         loss = Loss() if config.loss is None else own_loss(config.loss, config.seed, group.device)
-        held_out = [example.to(group.device) for example in examples.validation(config.trainer.examples)]
+        held_out = [example.to(group.device) for example in examples.validation(trainer.examples)]
         untrained = evaluate(model.to(group.device), held_out)
-        scaler = torch.GradScaler(group.device.type, enabled=config.trainer.precision == "float16")
-        state = Run(model, recipe, build(config.optimizer, model.parameters()), scaler, _binding(config))
-        folder = Path(config.output_dir)
-        if config.resume:
-            state.resume(folder)
-        try:
-            train(state, examples, loss, config.trainer, group, folder, report)
-        except DivergenceError as error:
-            raise DivergenceError(f"after {state.step} step(s), {error}; try a lower optimizer.lr") from error
+        state = config.start(model, trainer, partial(save_model, model, recipe=recipe))
+        all_used = isinstance(model, Model) and not isinstance(model.gradient, Truncated)
+        restorer = group.wrap(Restorer(model), some_unused=not all_used)
+        train(
+            state,
+            examples.batches(range(state.step, trainer.steps), trainer.batch, trainer.workers, group),
+            lambda batch: loss(restorer(batch), batch),
+            trainer,
+            seed=config.seed,
+            report=report,
+            validate=partial(validate, model, held_out, group),
+            group=group,
+        )
     if group.rank:
         return Findings({}, {}, [])
     return report_training(
@@ -128,11 +145,3 @@ def _model(config: Config) -> tuple[torch.nn.Module, dict[str, Any]]:
         return own_model(config.model, config.seed), {"model": config.model}
     model = build_model(config.model, config.solver, config.gradient)
     return model, model.recipe
-
-
-def _binding(config: Config) -> dict[str, Any]:
-    """The settings, by dotted key, that a resumed run must share with its checkpoint."""
-    flat: dict[str, Any] = {}
-    for key, value in asdict(config).items():
-        flat |= {f"{key}.{k}": v for k, v in value.items()} if isinstance(value, dict) else {key: value}
-    return {key: value for key, value in flat.items() if key not in _FREE}

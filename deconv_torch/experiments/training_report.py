@@ -1,7 +1,7 @@
 """The scores and figures of a training run, on its validation examples."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from matplotlib.figure import Figure
@@ -34,15 +34,13 @@ def report_training(
     images: dict[str, list[Tensor]] = {}
     if all(example.blurred.shape == example.sharp.shape for example in held_out):
         images["blurred"] = [example.blurred for example in held_out]
-        told = [
-            torch.as_tensor(deconvolve(e.blurred, e.psf, method="tv").image)
-            for e in held_out
-            if e.psf is not None
-        ]
-        if len(told) == len(held_out):
-            images["tv"] = told
+        if all(example.psf is not None for example in held_out):
+            images["tv"] = [
+                torch.as_tensor(deconvolve(e.blurred, cast(Tensor, e.psf), method="tv").image)
+                for e in held_out
+            ]
     images |= {"trained": [x.image for x in trained], "untrained": [x.image for x in untrained]}
-    # Beside a blind model, every rival may shift as far as it does.
+    # A blind model is scored at its best shift, so the baselines are allowed the same shift.
     scores = {
         name: torch.cat(
             [score(Restored(x, ours.psf), e) for x, ours, e in zip(xs, trained, held_out, strict=True)]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -132,24 +133,17 @@ class BlindDeconvolution(SolverLayer):
         depth = min(max(round(math.log(_COARSEST / max(size), _RATIO)), 0), count - 1)
         levels = [depth - n * (depth + 1) // count for n in range(count)]
         psf = gaussian(grey.new_full((), 0.7), size=5).expand(grey.shape[0], 1, 5, 5)
+        options = {"iterations": 1, "gradient": self.gradient, "check_finite": False, "compile": False}
         for level in range(depth, -1, -1):
             scale = _RATIO**level
             window = [(math.ceil(k * scale) + 2 * (level > 0)) | 1 for k in size]
             zoom = 1.0 if level == depth else 1 / _RATIO
             psf = normalize(resampled(psf, window, cubic, zoom=zoom, centre=centre_of_mass(psf, 2)).relu(), 2)
             mask = None if valid is None else _reduced(valid, scale) > 0.9
-            observation, state = (
-                Observation(_reduced(grey, scale), psf, boundary=self.boundary, mask=mask),
-                None,
-            )
+            observation = Observation(_reduced(grey, scale), psf, boundary=self.boundary, mask=mask)
+            state = None
             for n in (n for n, own in enumerate(levels) if own == level):
                 problem = Round(observation, Settings(**{name: x[n] for name, x in values.items()}))
-                options = {
-                    "iterations": 1,
-                    "gradient": self.gradient,
-                    "check_finite": False,
-                    "compile": False,
-                }
                 state = self.search(problem, start=state, **options).state
             psf = psf if state is None else state.psf
         return psf
@@ -162,11 +156,8 @@ def _standardised(grey: Tensor, valid: Tensor) -> Tensor:
     """With a mean of 0 and a standard deviation of 0.2 over the valid pixels, and 0 elsewhere."""
     weights = valid / valid.sum((2, 3), keepdim=True)
     centred = (grey - (weights * grey).sum((2, 3), keepdim=True)) * valid
-    return (
-        0.2
-        * centred
-        * (weights * (centred.square() + 1e-8 * grey.square() + 1e-20)).sum((2, 3), True).rsqrt()
-    )
+    variance = (weights * (centred.square() + 1e-8 * grey.square() + 1e-20)).sum((2, 3), keepdim=True)
+    return 0.2 * centred * variance.rsqrt()
 
 
 def _reduced(image: Tensor, scale: float) -> Tensor:
@@ -176,10 +167,8 @@ def _reduced(image: Tensor, scale: float) -> Tensor:
     size = [max(int(n * scale), 2) for n in image.shape[2:]]
     offsets = [(k // 2 + 0.5) / scale - (n // 2 + 0.5) for k, n in zip(size, image.shape[2:], strict=True)]
     centre = torch.stack([image.new_full((), offset) for offset in offsets])
-    total, weight = (
-        resampled(x, size, linear, zoom=scale, centre=centre) for x in (image, torch.ones_like(image))
-    )
-    return total / weight
+    reduce = partial(resampled, size=size, kernel=linear, zoom=scale, centre=centre)
+    return reduce(image) / reduce(torch.ones_like(image[:1]))
 
 
 def _along_the_way(gradient: str | GradientMode) -> str | GradientMode:

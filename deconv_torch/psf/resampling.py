@@ -18,11 +18,7 @@ def rescaled(psf: Tensor, size: Sequence[int], zoom: float) -> Tensor:
 
 def shifted(psf: Tensor, offsets: Tensor) -> Tensor:
     """Move each PSF by whole pixels ``(B, 2)``, and restore the sum that left the window."""
-    for axis, offset in enumerate(offsets.unbind(1), 2):
-        place = torch.arange(psf.shape[axis], device=psf.device)
-        move = (place[:, None] - place == offset.view(-1, 1, 1, 1)).to(psf.dtype)
-        psf = move @ psf if axis == 2 else psf @ move.mT
-    return normalize(psf, 2)
+    return normalize(resampled(psf, psf.shape[2:], linear, centre=-offsets[:, None].to(psf.dtype)), 2)
 
 
 def framed(psf: Tensor) -> Tensor:
@@ -52,7 +48,7 @@ def centred(psf: Tensor, size: Sequence[int]) -> Tensor:
         )
 
     while host[window(more)].sum((2, 3)).min() < 0.99:
-        more += 4  # coarsely, so that like images get one window and are restored as one batch
+        more += 4  # The steps are coarse so that similar PSFs get one window, and can share a batch.
     wide = normalize(wide[window(more)], 2)
     return shifted(wide, -centre_of_mass(wide.detach(), 2)[:, 0].round().long())
 

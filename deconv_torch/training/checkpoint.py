@@ -1,8 +1,9 @@
 """All that a run needs to go on: ``checkpoint.json``, and the safetensors file of the step that it names.
 
-The JSON is written last and the older tensors go after that, so a whole pair exists at every moment.
+The JSON is written last and the older tensors are deleted after that, so a whole pair exists at every moment.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..learned.files import fill, read_record, read_tensors, save_model, write_record, write_tensors
+from ..learned.files import fill, read_record, read_tensors, write_record, write_tensors
 
 RECORD = "checkpoint.json"
 
@@ -20,21 +21,25 @@ class Run:
     """The state of training.
 
     Attributes:
-        recipe: the plain data that describes the model, for ``model.json``.
+        folder: for its logs and checkpoints. A run without one writes nothing.
+        export: writes the model into the folder, in the form in which it is loaded for use.
         config: the settings that decide the weights; a checkpoint made under others is refused.
         history: a row for each validation.
     """
 
     model: nn.Module
-    recipe: dict[str, Any]
     optimizer: torch.optim.Optimizer
-    scaler: torch.GradScaler
-    config: dict[str, Any]
+    folder: Path | None = None
+    export: Callable[[Path], None] = lambda folder: None
+    config: dict[str, Any] = field(default_factory=dict)
+    scaler: torch.GradScaler = field(default_factory=lambda: torch.GradScaler("cpu", enabled=False))
     step: int = 0
     history: list[dict[str, float]] = field(default_factory=list)
 
-    def save(self, folder: Path) -> None:
+    def save(self) -> None:
         """Write a checkpoint and the model as it now is."""
+        folder = self.folder
+        assert folder is not None
         tensors = {f"model.{name}": value for name, value in self.model.state_dict().items()}
         numbers: dict[str, Any] = {}
         for index, state in self.optimizer.state_dict()["state"].items():
@@ -42,15 +47,15 @@ class Run:
                 (tensors if isinstance(value, Tensor) else numbers)[f"optimizer.{index}.{name}"] = value
         record = {"step": self.step, "config": self.config, "history": self.history}
         write_tensors(self._tensors(folder), tensors)
-        save_model(self.model, folder, self.recipe)
+        self.export(folder)
         write_record(folder / RECORD, record | {"scaler": self.scaler.state_dict(), "numbers": numbers})
         for stale in {*folder.glob("checkpoint-*.safetensors"), *folder.glob(".partial-*")}:
             if stale != self._tensors(folder):
                 stale.unlink()
 
-    def resume(self, folder: Path) -> None:
-        """Take up the checkpoint in ``folder``, if there is one."""
-        if not (folder / RECORD).exists():
+    def resume(self) -> None:
+        """Take up the checkpoint in the folder, if there is one."""
+        if (folder := self.folder) is None or not (folder / RECORD).exists():
             return
         record = read_record(folder / RECORD)
         try:

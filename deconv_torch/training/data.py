@@ -3,21 +3,23 @@
 import functools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 from numpy.random import Generator
 from torch import Tensor
 from torch.nn.functional import interpolate
+from torch.utils.data import DataLoader, Dataset
 
 from .. import datasets
 from ..measure.noise import noise_level
 from ..problems.sensor import Sensor
 from .batch import Batch
+from .processes import ProcessGroup
 from .scenes import random_crop
 from .screening import sharp_parts, without
 from .simulator import Simulator
@@ -73,6 +75,16 @@ class Examples(ABC):
         return Batch.join(
             [self._example(self._source(step, item, r), size, r) for item, r in streams.items()]
         )
+
+    def batches(self, steps: range, size: int, workers: int, group: ProcessGroup) -> Iterator[Batch]:
+        """This process's share of each step's batch of ``size``, prepared by ``workers`` other processes."""
+        if size % group.size:
+            raise ValueError(f"trainer.batch={size} cannot be shared evenly by {group.size} processes")
+        # The loader's items are the numbers of the steps, and its collation turns each into a batch.
+        make: Any = functools.partial(self.batch, items=group.share(size))
+        pin, numbers = group.device.type == "cuda", cast(Dataset[int], steps)
+        loader = DataLoader(numbers, batch_size=None, collate_fn=make, num_workers=workers, pin_memory=pin)
+        return (batch.to(group.device) for batch in loader)
 
     def validation(self, count: int) -> list[Batch]:
         """Batches of one from the held-out images, the same under every seed."""

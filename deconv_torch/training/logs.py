@@ -28,7 +28,7 @@ class Logs:
 
             self.board = SummaryWriter(str(folder / "tensorboard"), purge_step=step + 1 if step else 0)
 
-    def write(self, history: Sequence[dict[str, float]], sample: Tensor) -> None:
+    def write(self, history: Sequence[dict[str, float]], picture: Tensor | None) -> None:
         """Record the last row of ``history``, and a picture ``(C, H, W)`` with 1 as white."""
         with io.atomic_write(self.table, overwrite=True) as path, path.open("w", newline="") as file:
             writer = csv.DictWriter(file, list(history[-1]))
@@ -39,7 +39,8 @@ class Logs:
             step = row.pop("step")
             for name, value in row.items():
                 self.board.add_scalar(name, value, step)
-            self.board.add_image("blurred, restored, sharp", sample.clamp(0, 1), step)
+            if picture is not None:
+                self.board.add_image("blurred, restored, sharp", picture.clamp(0, 1), step)
             self.board.flush()
 
     def close(self) -> None:

@@ -1,22 +1,24 @@
 """What training lowers, and what validation scores."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import grid_sample
 
 from ..metrics import align, psnr
 from ..psf import centre_of_mass
 from .batch import Batch
-from .restorer import Restored, named_arguments
+from .logs import shown
+from .processes import ProcessGroup
+from .restorer import Restored, evaluate, named_arguments
 
-# Added to each crop's squared error under the logarithm, or a patch of sky would outweigh the rest.
+# This is added to each crop's squared error, or under the logarithm a patch of sky would outweigh the rest.
 _FLOOR = 2e-4
-# In dB, about the rounding of float32. An exact result, as on a black patch, would make the mean infinite.
+# Scores stop at about the rounding of float32, in dB. An exact result would make their mean infinite.
 _BEST_SCORE = 150.0
 
 
@@ -26,14 +28,11 @@ class Loss:
 
     own: Callable[..., Any] | None = None
 
-    @property
-    def logged_scale(self) -> float:
-        """The factor on the loss in the logs, which show ``log_error`` in dB."""
-        return 10 / math.log(10) if self.own is None else 1.0
-
-    def __call__(self, restored: Restored, batch: Batch) -> Tensor:
+    def __call__(self, restored: Restored, batch: Batch) -> tuple[Tensor, dict[str, Tensor]]:
+        """The loss, and what the logs show in its place: ``log_error`` appears there in decibels."""
         if self.own is None:
-            return log_error(restored, batch)
+            loss = log_error(restored, batch)
+            return loss, {"loss": loss * (10 / math.log(10))}
         entries = batch.entries() | {"blurred": batch.blurred}
         if restored.psf is not None:
             entries["estimated_psf"] = restored.psf
@@ -41,7 +40,7 @@ class Loss:
         if not isinstance(loss, Tensor) or loss.numel() != 1:
             got = f"shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else type(loss).__name__
             raise ValueError(f"the loss must return a tensor of one number, the batch's mean; got {got}")
-        return loss.reshape(())
+        return loss.reshape(()), {}
 
 
 def log_error(restored: Restored, batch: Batch) -> Tensor:
@@ -63,6 +62,21 @@ def score(restored: Restored, batch: Batch) -> Tensor:
         reach = min(max(restored.psf.shape[2:]) // 2, min(sharp.shape[2:]) // 4)
         image, sharp = align(image, sharp, border=reach, search=reach)
     return psnr(image, sharp).clamp(max=_BEST_SCORE)
+
+
+def validate(
+    model: nn.Module, held_out: Sequence[Batch], group: ProcessGroup
+) -> tuple[dict[str, Tensor], Tensor | None]:
+    """The mean PSNR, and the first example's capture, result and truth side by side."""
+    ours = [held_out[index] for index in group.share(len(held_out))]
+    total, results = torch.zeros((), device=group.device), evaluate(model, ours)
+    for restored, example in zip(results, ours, strict=True):
+        total += score(restored, example).sum()
+    sample = None
+    if ours:
+        images = (ours[0].blurred, results[0].image, ours[0].sharp)
+        sample = torch.cat([shown(x) for x in images if x.shape == ours[0].sharp.shape], -1)
+    return {"psnr": group.total(total) / len(held_out)}, sample
 
 
 def _shifted(image: Tensor, shift: Tensor) -> Tensor:

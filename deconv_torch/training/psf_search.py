@@ -41,7 +41,7 @@ _REPLAYED, _REMEMBERED = 3, 64
 
 def losses(
     model: PSFSearch, pictures: Sequence[Tensor], batch: int, random: Generator, device: torch.device
-) -> Iterator[tuple[Tensor, Tensor]]:
+) -> Iterator[tuple[Tensor, dict[str, Tensor]]]:
     """Endlessly, the loss of two steps of one search, and the mean logarithm of its ``psf_error``."""
 
     def searches() -> Iterator[tuple[EdgeState, Tensor]]:
@@ -61,7 +61,7 @@ def losses(
         drawn = (_augmented(same[i], random) for i in random.integers(len(same), size=_REPLAYED))
         rough, statistics, truth = map(torch.cat, zip(*drawn, strict=True))
         psf, predicted_error = model.psf_prior(rough, statistics)
-        yield loss + _loss(psf, predicted_error, truth)[0], error
+        yield loss + _loss(psf, predicted_error, truth)[0], {"log_error": error}
 
 
 def _loss(psf: Tensor, predicted_error: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,13 +1,15 @@
 """How training calls a model, be it a shipped kind or the user's own."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor, nn
 
 from ..learned import Model
 from .batch import Batch
+from .seeds import seeded
 
 
 class Restored(NamedTuple):
@@ -51,6 +53,17 @@ class Restorer(nn.Module):
                 "this model needs a PSF; give each item of the data set a 'psf', or set blur.psf"
             )
         return batch.psf
+
+
+@torch.no_grad()
+def evaluate(model: nn.Module, examples: Sequence[Batch]) -> list[Restored]:
+    """What ``model`` makes of each example in evaluation mode. It is left in training mode."""
+    restorer, results = Restorer(model).eval(), []
+    for example in examples:
+        with seeded(0, 9, device=example.blurred.device):
+            results.append(restorer(example))
+    restorer.train()
+    return results
 
 
 def named_arguments(

@@ -53,11 +53,14 @@ def example(pictures: Sequence[Tensor], random: Generator) -> tuple[Cells, Tenso
     white = image.amax((1, 2, 3), keepdim=True).clamp_min(1.0 if random.random() < 0.7 else 1e-3)
     cells = measure_cells(Measurement(image, shot.mask), assumed[None, None], white, clipped)
     chosen = torch.from_numpy(random.permutation(max(cells.weights.shape[1], _CELLS))[:_CELLS])
-    chosen = chosen % cells.weights.shape[1]
     levels = [math.log(sensor[name]) for name in ("noise_level", "high_band", "chroma_noise")]
     truth = [*levels, levels[1] < -0.2, sensor["gamma"] > 1, _error_ratio(scene, psf, assumed) > 1.1]
-    cells = cells._replace(features=cells.features[:, chosen], weights=cells.weights[:, chosen])
-    return cells, torch.tensor([truth])
+    return some_cells(cells, chosen % cells.weights.shape[1]), torch.tensor([truth])
+
+
+def some_cells(cells: Cells, indices: Tensor) -> Cells:
+    """The cells with these ``indices``, of every image."""
+    return cells._replace(features=cells.features[:, indices], weights=cells.weights[:, indices])
 
 
 def loss(reading: Reading, truth: Tensor) -> Tensor:
@@ -66,6 +69,12 @@ def loss(reading: Reading, truth: Tensor) -> Tensor:
     errors = smooth_l1_loss(found[:, :3], truth[:, :3], reduction="none", beta=0.1).mean(0)
     odds = binary_cross_entropy_with_logits(found[:, 3:], truth[:, 3:])
     return errors @ errors.new_tensor([2.0, 1.0, 1.0]) + 3 * odds
+
+
+def errors(found: Tensor, truth: Tensor) -> dict[str, Tensor]:
+    """The mean absolute error of each level in ``(B, 6)``, and the share of wrong answers to the rest."""
+    means = torch.cat([(found - truth)[:, :3].abs(), ((found > 0) != (truth > 0))[:, 3:]], 1).mean(0)
+    return dict(zip(Reading._fields, means, strict=True))
 
 
 def mistaken(assumed: Tensor, random: Generator) -> Tensor:

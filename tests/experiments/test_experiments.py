@@ -1,24 +1,18 @@
-import json
 import math
 import socket
+from pathlib import Path
 
 import pytest
-from hydra import compose, initialize_config_dir
 
 from deconv_torch import datasets
-from deconv_torch.experiments import toy_gradients
-from deconv_torch.experiments.configuration import CONFIGS, checked
-from deconv_torch.experiments.runner import launch
+from tests.runs import assert_valid, printed_config, run
+
+NAMES = sorted(path.stem for path in (Path(__file__).parents[2] / "configs" / "experiment").glob("*.yaml"))
 
 
-def configured(*overrides):
-    with initialize_config_dir(str(CONFIGS), version_base="1.3"):
-        return checked(compose("config", list(overrides)), ())
-
-
-@pytest.mark.parametrize("name", sorted(path.stem for path in (CONFIGS / "experiment").glob("*.yaml")))
-def test_every_shipped_config_fits_its_schema(name):
-    assert configured(f"experiment={name}").experiment == name
+@pytest.mark.parametrize("name", NAMES)
+def test_every_shipped_config_fits_its_schema(name, tmp_path):
+    assert_valid(f"experiment={name}", tmp_path)
 
 
 def test_photographs_load_without_a_network(monkeypatch):
@@ -28,9 +22,9 @@ def test_photographs_load_without_a_network(monkeypatch):
         assert image.shape == (3, 256, 256) and 0 <= image.min() < image.max() <= 1
 
 
-def test_all_six_estimators_find_the_toy_gradient():
-    config = configured("experiment=toy_gradients", "back_iterations=[200]", "weight=1.5", "observed=1.2")
-    metrics = toy_gradients.run(config, None).metrics
+def test_all_six_estimators_find_the_toy_gradient(tmp_path):
+    arguments = "experiment=toy_gradients back_iterations=[200] weight=1.5 observed=1.2"
+    metrics, smoothing = run(arguments, tmp_path), printed_config(arguments)["barrier"]
 
     def solution(theta, barrier):  # the positive root of (1 + λϑ²) x² − λϑb x − μ
         a, b = 1 + 1.5 * theta**2, 1.5 * theta * 1.2
@@ -42,11 +36,17 @@ def test_all_six_estimators_find_the_toy_gradient():
 
     assert len(metrics["gradient"]) == 6
     assert metrics["analytic_gradient"] == pytest.approx(slope(0.3), rel=1e-6)
-    assert slope(0.3, config.barrier) == pytest.approx(slope(0.3), rel=0.05)
+    assert slope(0.3, smoothing) == pytest.approx(slope(0.3), rel=0.05)
     for name, (gradient,) in metrics["gradient"].items():
-        barrier = config.barrier if name == "Smoothed-impl" else 0.0
+        barrier = smoothing if name == "Smoothed-impl" else 0.0
         assert gradient == pytest.approx(slope(0.3, barrier), rel=1e-6), name
         assert slope(0.0) - 1e-6 <= metrics["gradient_at_zero"][name][0] <= 0, name
+
+    # Only the Euclidean steps lose their gradient: from ½, n steps of 0.1 ϑ stay in [0, 1] while |ϑ| < 5 / n.
+    expected = dict.fromkeys(metrics["share_with_a_gradient"], 1.0)
+    expected |= {"Euclidean, 10 steps": 0.5, "Euclidean, 50 steps": 0.1}
+    assert metrics["share_with_a_gradient"] == pytest.approx(expected, abs=0.01)
+    assert metrics["distance_from_the_corners"] < 1e-4
 
 
 @pytest.mark.slow
@@ -55,7 +55,6 @@ def test_all_six_estimators_find_the_toy_gradient():
 )
 def test_the_learned_weight_is_as_good_as_a_grid_search(tmp_path, choice):
     small = "experiment=learn_weight data.count=1 data.size=64 psf_size=9 steps=14"
-    launch([*small.split(), *choice.split(), f"output_dir={tmp_path}"])
-    metrics = json.loads((tmp_path / "metrics.json").read_text())
+    metrics = run(f"{small} {choice}", tmp_path)
     assert metrics["learned"]["psnr"] > metrics["grid_search"]["psnr"] - 0.1
     assert metrics["learned"]["psnr"] > metrics["history"]["psnr"][0] + 1

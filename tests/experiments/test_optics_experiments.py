@@ -1,18 +1,16 @@
-import json
-
 import numpy as np
 import pytest
 import torch
 from scipy import signal
 
 from deconv_torch.experiments import lens, phase_diversity
-from deconv_torch.experiments.runner import launch
+from tests.runs import refusal, run
 
 
 def metrics_of(folder, name, overrides):
-    launch([f"experiment={name}", *overrides.split(), f"output_dir={folder}"])
+    metrics = run(f"experiment={name} {overrides}", folder)
     assert (folder / f"{name}.png").exists()
-    return json.loads((folder / "metrics.json").read_text())
+    return metrics
 
 
 def test_crops_agree_only_under_the_true_aberration():
@@ -64,5 +62,4 @@ def test_the_learned_mask_beats_a_clear_pupil(tmp_path):
     ],
 )
 def test_settings_that_cannot_work_are_named(tmp_path, name, override, cause):
-    with pytest.raises(ValueError, match=cause):
-        metrics_of(tmp_path, name, override)
+    assert cause in refusal(f"experiment={name} {override}", tmp_path)

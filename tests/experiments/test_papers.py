@@ -1,4 +1,4 @@
-import json
+import re
 
 import numpy as np
 import pytest
@@ -9,38 +9,28 @@ import deconv_torch as dt
 from deconv_torch.core import BlindProblem, Observation
 from deconv_torch.experiments.baselines.bid_admm import RootOfEdges, bid_admm
 from deconv_torch.experiments.baselines.log_prior import LogPrior
-from deconv_torch.experiments.composition import composing
-from deconv_torch.experiments.configuration import checked
-from deconv_torch.experiments.runner import launch
-from deconv_torch.experiments.toy_smoothing import smoothings
 from deconv_torch.experiments.varpro.three_parameters import stopping_step
+from tests.runs import assert_valid, printed_config, refusal, run
 from tests.scenes import relative_error
 
 NAMES = ("calibration", "multiframe", "prida", "segmentation", "semiblind", "toy_gradients", "varpro")
 
 
-def configured(*overrides):
-    with composing(overrides, None, None) as request:
-        return checked(request.compose(request.overrides), ())
-
-
 class TestPresets:
     @pytest.mark.parametrize("name", NAMES)
-    def test_each_fits_its_schema(self, name, monkeypatch):
+    def test_each_fits_its_schema(self, name, monkeypatch, tmp_path):
         monkeypatch.setenv("DECONV_DATA", "sets")
-        assert configured(f"experiment={name}", "preset=paper").experiment == name
+        assert_valid(f"experiment={name} preset=paper", tmp_path)
 
     def test_one_beats_the_default_and_yields_to_the_command(self):
-        config = configured("experiment=multiframe", "trials=3", "preset=paper", "data.root=x")
-        assert (config.methods, config.trials, config.psf_size) == (["variance"], 3, 19)
+        config = printed_config("experiment=multiframe trials=3 preset=paper data.root=x")
+        assert (config["methods"], config["trials"], config["psf_size"]) == (["variance"], 3, 19)
 
-    def test_one_asks_for_its_data(self, monkeypatch):
+    def test_one_asks_for_its_data(self, monkeypatch, tmp_path):
         monkeypatch.delenv("DECONV_DATA", raising=False)
-        with pytest.raises(ValueError, match=r"data\.root.*DECONV_DATA"):
-            configured("experiment=varpro", "preset=paper")
+        assert re.search(r"data\.root.*DECONV_DATA", refusal("experiment=varpro preset=paper", tmp_path))
 
     @pytest.mark.slow
-    @pytest.mark.filterwarnings("ignore::deconv_torch.DeconvolutionWarning")
     @pytest.mark.parametrize(
         ("overrides", "figures"),
         [
@@ -55,8 +45,7 @@ class TestPresets:
         ],
     )
     def test_each_runs_at_a_small_size(self, tmp_path, overrides, figures):
-        launch([*f"experiment={overrides} preset=paper data.root=null".split(), f"output_dir={tmp_path}"])
-        assert json.loads((tmp_path / "metrics.json").read_text())
+        assert run(f"experiment={overrides} preset=paper data.root=null", tmp_path, may_warn=True)
         assert len(list(tmp_path.glob("*.png"))) == figures
 
 
@@ -110,12 +99,3 @@ def test_a_wider_gaussian_never_fits_better_without_regularisation():
     observed = blur(2.0) @ (generator.random(49) > 0.8) + 0.01 * generator.standard_normal(49)
     residuals = [optimize.nnls(blur(sigma), observed, maxiter=5000)[1] for sigma in np.arange(1, 3.1, 0.25)]
     assert (np.diff(residuals) > 0).all()
-
-
-def test_only_the_euclidean_steps_lose_their_gradient():
-    metrics = smoothings().metrics
-    # From ½, n steps of 0.1 ϑ stay inside [0, 1] while |ϑ| < 5 / n.
-    expected = dict.fromkeys(metrics["share_with_a_gradient"], 1.0)
-    expected |= {"Euclidean, 10 steps": 0.5, "Euclidean, 50 steps": 0.1}
-    assert metrics["share_with_a_gradient"] == pytest.approx(expected, abs=0.01)
-    assert metrics["distance_from_the_corners"] < 1e-4

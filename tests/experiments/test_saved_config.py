@@ -1,13 +1,14 @@
 import pytest
 
-from deconv_torch.experiments.configuration import read_saved
+from tests.runs import printed_config, refusal
 
 
 def test_numbers_mean_what_they_seem(tmp_path):
     (path := tmp_path / "config.yaml").write_text(
         "format_version: 1\nsteps: 010\nlr: 1e-3\nname: '010'", "utf-16"
     )
-    assert read_saved(path) == {"format_version": 1, "steps": 10, "lr": 0.001, "name": "010"}
+    expected = {"format_version": 1, "steps": 10, "lr": 0.001, "name": "010", "output_dir": ""}
+    assert printed_config(f"--config {path}") == expected
 
 
 @pytest.mark.parametrize(
@@ -16,5 +17,4 @@ def test_numbers_mean_what_they_seem(tmp_path):
 )
 def test_doubt_is_refused(tmp_path, text, cause):
     (path := tmp_path / "config.yaml").write_text(f"format_version: 1\n{text}", "cp1252")
-    with pytest.raises(ValueError, match=cause):
-        read_saved(path)
+    assert cause in refusal(f"--config {path}", tmp_path / "run")

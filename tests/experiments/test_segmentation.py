@@ -1,4 +1,3 @@
-import json
 import math
 import socket
 from pathlib import Path
@@ -10,11 +9,11 @@ import torch
 from PIL import Image
 
 from deconv_torch.errors import DivergenceError
-from deconv_torch.experiments.runner import launch
 from deconv_torch.experiments.segmentation import experiment
 from deconv_torch.experiments.segmentation.data import Data
-from deconv_torch.experiments.segmentation.fitting import Schedule, fit, measure, predict, softmax_loss
+from deconv_torch.experiments.segmentation.fitting import Phase, fit, measure, predict, softmax_loss
 from deconv_torch.experiments.segmentation.networks import Layer, Network, Segmenter, SmallCNN
+from tests import runs
 
 TINY = (
     "experiment=segmentation data.count=6 data.height=14 data.width=17 network.channels=4 layer.iterations=3 "
@@ -23,8 +22,7 @@ TINY = (
 
 
 def run(folder, *overrides):
-    launch([*TINY.split(), *overrides, f"output_dir={folder}"])
-    return json.loads((folder / "metrics.json").read_text())
+    return runs.run(" ".join([TINY, *overrides]), folder)
 
 
 @pytest.fixture
@@ -91,7 +89,7 @@ class TestFitting:
         train, held = Data(None, 20, 16, 20, False).load(str(device))
         model = Segmenter(SmallCNN(8), Layer(4, 0.6, 8.0, 6.0, "unrolled", 0.01).build()).to(device)
         before = [parameter.clone() for parameter in model.parameters()]
-        fit(model, train, Schedule(40, 4, 1e-2), layer_lr=0.01, seed=0, report=None)
+        fit(model, train, Phase(40, 4, 1e-2), layer_lr=0.01, seed=0, report=None)
         commonest = 100 * held.labels.flatten().bincount().max() / held.labels.numel()
         assert measure(predict(model, held.images), held.labels)["accuracy"] > commonest + 20
         assert not any(map(torch.equal, before, model.parameters()))
@@ -142,8 +140,7 @@ class TestRun:
         ],
     )
     def test_bad_settings_are_named(self, tmp_path, override, message):
-        with pytest.raises(ValueError, match=message):
-            run(tmp_path / "run", override)
+        assert message in runs.refusal(f"{TINY} {override}", tmp_path / "run")
 
 
 @pytest.mark.slow

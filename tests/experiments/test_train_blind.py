@@ -1,11 +1,8 @@
-import json
-
 import pytest
 from safetensors.torch import load_file
 
 import deconv_torch as dt
-from deconv_torch.experiments import figures
-from deconv_torch.experiments.runner import launch
+from tests.runs import run
 
 TINY = (
     "experiment=train_blind data.size=40 blur.sizes=[5,7] model.psf_size=7 model.iterations=3 "
@@ -13,20 +10,14 @@ TINY = (
 )
 
 
-def train(options, folder, monkeypatch):
-    monkeypatch.setattr(figures, "save", lambda *_, **__: None)
-    launch([*TINY.split(), *options.split(), f"output_dir={folder}"])
-    return json.loads((folder / "metrics.json").read_text())
-
-
-def test_training_reaches_every_setting_of_the_layer(tmp_path, monkeypatch):
-    train("trainer.steps=1 trainer.examples=1", tmp_path, monkeypatch)
+def test_training_reaches_every_setting_of_the_layer(tmp_path):
+    run(f"{TINY} trainer.steps=1 trainer.examples=1", tmp_path)
     layer, trained = dt.nn.BlindDeconvolution(7, iterations=3), load_file(tmp_path / "model.safetensors")
     assert [name for name, start in layer.named_parameters() if trained[name].equal(start)] == []
     layer.load_state_dict(trained)
 
 
 @pytest.mark.slow
-def test_the_trained_layer_beats_its_untrained_self(tmp_path, monkeypatch):
-    metrics = train("trainer.steps=20 trainer.examples=8 optimizer.lr=0.15", tmp_path, monkeypatch)
+def test_the_trained_layer_beats_its_untrained_self(tmp_path):
+    metrics = run(f"{TINY} trainer.steps=20 trainer.examples=8 optimizer.lr=0.15", tmp_path)
     assert metrics["trained"]["psnr"] > metrics["untrained"]["psnr"] + 0.2

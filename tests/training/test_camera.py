@@ -3,12 +3,9 @@ import pytest
 import torch
 
 import deconv_torch as dt
-from deconv_torch.experiments.runner import launch
-from deconv_torch.learned.files import SENSOR_FILE, fill, read_tensors
-from deconv_torch.learned.sensor_network import SensorNetwork
 from deconv_torch.training.camera import Camera
 from deconv_torch.training.degradation import Blur, Noise
-from deconv_torch.training.screening import sharpness, without
+from deconv_torch.training.screening import sharpness
 from deconv_torch.training.simulator import Simulator
 from tests.scenes import capture, photograph
 
@@ -42,14 +39,3 @@ def test_sharpness_tells_an_edge_from_a_ramp():
     edge, ramp = (torch.arange(400) >= 200).float().expand(1, 8, -1), torch.arange(400.0).expand(1, 8, -1)
     assert sharpness(100 * edge) == pytest.approx(1 / 4, rel=0.02)
     assert sharpness(ramp) == pytest.approx(1 / 16, rel=0.02)
-
-
-def test_excluding_an_image_that_is_not_there_is_an_error():
-    with pytest.raises(ValueError, match="'typo'"):
-        without(dt.datasets.image_files(), ["typo"])
-
-
-def test_the_sensor_experiment_writes_weights_that_fit(tmp_path):
-    launch(["experiment=train_sensor", "examples=10", "steps=3", "batch=2", f"output_dir={tmp_path}"])
-    fill(network := SensorNetwork(), read_tensors(tmp_path / SENSOR_FILE), tmp_path)
-    assert not torch.equal(network.describe[0].weight, SensorNetwork().describe[0].weight)

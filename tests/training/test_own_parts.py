@@ -1,5 +1,5 @@
-import json
 import os
+import re
 import shutil
 import socket
 import subprocess
@@ -14,11 +14,10 @@ from safetensors.torch import load_file
 import deconv_torch as dt
 from deconv_torch.cli import main
 from deconv_torch.experiments import figures
-from deconv_torch.experiments.runner import launch
-from deconv_torch.training.checkpoint import Run
 from deconv_torch.training.degradation import Blur, Noise
 from deconv_torch.training.own_data import OwnExamples
 from deconv_torch.training.simulator import Simulator
+from tests.runs import interrupt, refusal, run
 
 TINY = (
     "experiment=train_prior blur.sizes=[3,5] optimizer=adam optimizer.lr=0.1 trainer.steps=2 "
@@ -38,10 +37,13 @@ def _in_a_project_and_without_drawing(tmp_path, monkeypatch):
     sys.modules.pop("mine", None)
 
 
+def allowing(options):
+    targets = [word.partition("=")[2] for word in options.split() if "_target_=" in word]
+    return " ".join([TINY, options, *(f"--allow-target {target}" for target in targets)])
+
+
 def train(options, folder="run"):
-    allowed = [word.partition("=")[2] for word in options.split() if "_target_=" in word]
-    launch([*TINY.split(), *options.split(), f"output_dir={folder}"], allowed=allowed)
-    return json.loads(Path(folder, "metrics.json").read_text())
+    return run(allowing(options), folder)
 
 
 def gain(folder="run"):
@@ -84,16 +86,9 @@ def test_own_and_shipped_parts_mix(options):
     assert metrics["trained"]["psnr"] == pytest.approx(metrics["history"][-1]["validation_psnr"])
 
 
-def test_a_run_with_random_parts_resumes_to_the_same_weights(monkeypatch):
-    options, save = f"{OWN} model._target_=mine.Noisy trainer.steps=4 trainer.interval=2", Run.save
-
-    def interrupted(run, folder):
-        save(run, folder)
-        raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Run, "save", interrupted)
-        train(options)
+def test_a_run_with_random_parts_resumes_to_the_same_weights():
+    options = f"{OWN} model._target_=mine.Noisy trainer.steps=4 trainer.interval=2"
+    interrupt(allowing(options), after=2)
     assert train(f"{options} resume=true") == train(options, "whole")
     resumed, whole = (load_file(f"{name}/model.safetensors") for name in ("run", "whole"))
     torch.testing.assert_close(resumed, whole, rtol=0, atol=0)
@@ -102,8 +97,7 @@ def test_a_run_with_random_parts_resumes_to_the_same_weights(monkeypatch):
 
 def test_a_dropped_part_stops_a_resume_and_no_file_names_code_to_run():
     train(f"{OWN} loss._target_=torch.nn.MSELoss")
-    with pytest.raises(ValueError, match=r"loss\._target_=torch\.nn\.MSELoss, not None"):
-        train(f"{OWN} resume=true")
+    assert re.search(r"loss\._target_=torch\.nn\.MSELoss, not None", refusal(allowing(f"{OWN} resume=true")))
     with pytest.raises(ValueError, match=r"mine\.Gain.*load_state_dict"):
         dt.load_model("run")
 
@@ -150,8 +144,7 @@ def test_an_epoch_takes_each_item_once_and_no_held_out_one():
     ],
 )
 def test_a_broken_contract_is_named(options, cause):
-    with pytest.raises(ValueError, match=cause):
-        train(f"{OWN} {options}")
+    assert re.search(cause, refusal(allowing(f"{OWN} {options}")))
 
 
 @pytest.mark.parametrize(
@@ -165,8 +158,7 @@ def test_a_broken_contract_is_named(options, cause):
     ],
 )
 def test_parts_that_do_not_fit_are_named(options, cause):
-    with pytest.raises(ValueError, match=cause):
-        train(options)
+    assert re.search(cause, refusal(allowing(options)))
 
 
 def write(path, text):

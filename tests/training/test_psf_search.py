@@ -3,8 +3,7 @@ import pytest
 import torch
 
 from deconv_torch.estimators.blind.pyramid import Pyramid
-from deconv_torch.experiments.runner import launch
-from deconv_torch.learned.files import SEARCH_FILE, fill, read_tensors, shipped_search
+from deconv_torch.learned.files import shipped_search
 from deconv_torch.learned.psf_search import PSFSearch
 from deconv_torch.measure.measurement import Measurement
 from deconv_torch.psf.resampling import rescaled
@@ -33,10 +32,3 @@ def test_a_step_keeps_to_its_device():
     pyramid = Pyramid(pyramid.planes.to("meta"), None, pyramid.noise.to("meta"), (5, 5))
     level = pyramid.level(0, pyramid.resized(0), level.observation.psf.to("meta"))
     assert PSFSearch().to("meta")(level, iterations=2).state.psf.is_meta
-
-
-@pytest.mark.slow
-def test_training_moves_both_networks_and_saves_what_the_task_loads(tmp_path):
-    launch(["experiment=train_psf_search", "steps=3", "batch=1", f"output_dir={tmp_path}"])
-    fill(search := PSFSearch(), read_tensors(tmp_path / SEARCH_FILE), tmp_path)
-    assert search.edges.tail.weight.any() and search.psf_prior.tail.weight.any()

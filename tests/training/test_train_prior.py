@@ -1,6 +1,7 @@
 import csv
 import json
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -14,7 +15,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import deconv_torch as dt
 from deconv_torch.cli import main
 from deconv_torch.experiments import figures, runner
-from deconv_torch.experiments.runner import launch
+from tests.runs import refusal, run
 from tests.scenes import capture, photograph, psnr, relative_error
 
 TINY = (
@@ -31,9 +32,12 @@ def _in_an_empty_folder_and_without_drawing(tmp_path, monkeypatch, request):
         monkeypatch.setattr(figures, "save", lambda *_, **__: None)
 
 
-def train(options, folder="run", **keywords):
-    launch([*TINY.split(), *options.split(), f"output_dir={folder}"], **keywords)
-    return json.loads(Path(folder, "metrics.json").read_text())
+def tiny(options):
+    return f"{TINY} {options}"
+
+
+def train(options, folder="run"):
+    return run(tiny(options), folder)
 
 
 def weights(folder):
@@ -112,9 +116,9 @@ def test_a_run_stopped_at_any_write_resumes_to_the_same_weights(monkeypatch, opt
                 raise KeyboardInterrupt
             sync(descriptor)
 
-        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        with monkeypatch.context() as patch:
             patch.setattr(os, "fsync", dying)
-            train(options, f"run{fatal}")
+            refusal(tiny(options), f"run{fatal}", status=130)
         assert train(f"{options} resume=true", f"run{fatal}") == whole
         assert torch.equal(weights(f"run{fatal}"), weights("whole"))
         assert table(f"run{fatal}/log.csv") == table("whole/log.csv")
@@ -137,10 +141,10 @@ def test_a_killed_process_resumes_to_the_same_weights():
 def test_a_run_goes_on_only_when_asked_and_only_as_it_was():
     options = "model=tv solver.iterations=3 trainer.steps=2"
     first = train(options)
-    with pytest.raises(FileExistsError):
-        train(options)
-    with pytest.raises(ValueError, match=r"optimizer\.lr=0\.1, not 0\.2"):
-        train(f"{options} resume=true optimizer.lr=0.2")
+    assert "--overwrite" in refusal(tiny(options))
+    assert re.search(
+        r"optimizer\.lr=0\.1, not 0\.2", refusal(tiny(f"{options} resume=true optimizer.lr=0.2"))
+    )
     assert train(f"{options} resume=true trainer.steps=3")["history"][:-1] == first["history"]
 
 
@@ -162,14 +166,12 @@ def test_a_run_goes_on_only_when_asked_and_only_as_it_was():
     ],
 )
 def test_a_bad_config_is_refused_by_name_and_leaves_nothing(options, message):
-    with pytest.raises(ValueError, match=message):
-        train(options)
+    assert re.search(message, refusal(tiny(options)))
     assert not Path("run").exists()
 
 
 def test_divergence_is_an_error():
-    with pytest.raises(dt.DivergenceError, match=r"optimizer\.lr"):
-        train(f"{STAGES} optimizer.lr=1e6")
+    assert "try a lower optimizer.lr" in refusal(tiny(f"{STAGES} optimizer.lr=1e6"))
 
 
 @pytest.mark.slow

@@ -13,13 +13,11 @@ from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from ...checks import given
 from ...progress import Report, stage
 from .. import figures
-from ..base import Findings, Settings, require_positive
-from ..parts import run_parts
+from ..base import Findings, Settings, require_positive, run_parts
 from .data import LABELS, Data, Labelled
-from .fitting import Schedule, fit, measure, predict
+from .fitting import Phase, fit, measure, predict
 from .networks import Layer, Network, Segmenter, SmallCNN
 
 _ARMS = {"plain": "Network", "layer_added": "Layer added afterwards", "layer": "Trained through the layer"}
@@ -27,7 +25,7 @@ _EXAMPLES = 5
 
 
 @dataclass
-class Study(Schedule):
+class Study(Phase):
     """Figure 9: a fresh small network is fitted to ``count`` pictures for each of ``iterations``.
 
     A ``weight`` gives the paper's set-up: every fit starts from that one weight, the loss has no gain, and
@@ -47,15 +45,13 @@ class Config(Settings):
     data: Data
     network: Network
     layer: Layer
-    pretrain: Schedule
-    finetune: Schedule
+    pretrain: Phase
+    finetune: Phase
     study: Study
 
     def __post_init__(self) -> None:
         for name in ("pretrain", "finetune", "study"):
-            keys = given(**vars(getattr(self, name))).items()
-            require_positive(**{f"{name}.{key}": value for key, value in keys if key != "iterations"})
-        require_positive(**{"study.iterations": min(self.study.iterations, default=0)})
+            require_positive(getattr(self, name), *vars(getattr(self, name)), within=f"{name}.")
 
 
 def run(config: Config, report: Report | None) -> Findings:
@@ -68,14 +64,14 @@ def run(config: Config, report: Report | None) -> Findings:
 def _table(train: Labelled, held: Labelled, config: Config, report: Report | None) -> Findings:
     """One network is pre-trained. Two copies go on with the same batches, one of them through the layer."""
 
-    def teach(model: Segmenter, schedule: Schedule, seed: int, start: float, end: float) -> Segmenter:
+    def fitted(model: Segmenter, phase: Phase, seed: int, start: float, end: float) -> Segmenter:
         share = stage(report, start, end)
-        fit(model.to(config.device), train, schedule, layer_lr=config.layer.lr, seed=seed, report=share)
+        fit(model.to(config.device), train, phase, layer_lr=config.layer.lr, seed=seed, report=share)
         return model
 
-    shared = teach(Segmenter(config.network.build()), config.pretrain, config.seed, 0, 0.3).network
-    plain = teach(Segmenter(deepcopy(shared)), config.finetune, config.seed + 1, 0.3, 0.35)
-    layer = teach(Segmenter(shared, config.layer.build()), config.finetune, config.seed + 1, 0.35, 0.9)
+    shared = fitted(Segmenter(config.network.build()), config.pretrain, config.seed, 0, 0.3).network
+    plain = fitted(Segmenter(deepcopy(shared)), config.finetune, config.seed + 1, 0.3, 0.35)
+    layer = fitted(Segmenter(shared, config.layer.build()), config.finetune, config.seed + 1, 0.35, 0.9)
     added = Segmenter(plain.network, config.layer.build()).to(config.device)
 
     split = "validation" if config.data.validate else "test"

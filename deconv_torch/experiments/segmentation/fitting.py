@@ -9,6 +9,8 @@ from torch.nn.functional import cross_entropy
 
 from ...errors import DivergenceError
 from ...progress import Report
+from ...training.checkpoint import Run
+from ...training.loop import Schedule, train
 from .data import LABELS, UNKNOWN, Labelled
 from .networks import Segmenter
 
@@ -16,7 +18,7 @@ _SCORED_AT_ONCE = 16
 
 
 @dataclass
-class Schedule:
+class Phase:
     """Adam's steps, the images in each, and its first learning rate, which falls linearly to zero."""
 
     steps: int
@@ -31,26 +33,22 @@ def softmax_loss(scores: Tensor, labels: Tensor) -> Tensor:
 
 
 def fit(
-    model: Segmenter, data: Labelled, schedule: Schedule, *, layer_lr: float, seed: int, report: Report | None
+    model: Segmenter, data: Labelled, phase: Phase, *, layer_lr: float, seed: int, report: Report | None
 ) -> None:
     """Train ``model``. The batches, and any dropout, depend on ``seed`` and not on the model."""
     torch.manual_seed(seed)
-    count, drawn = len(data.images), schedule.steps * schedule.batch
+    count, drawn = len(data.images), phase.steps * phase.batch
     order = torch.cat([torch.randperm(count) for _ in range(drawn // count + 1)])
-    groups = [{"params": model.network.parameters(), "lr": schedule.lr}]
+    groups = [{"params": model.network.parameters(), "lr": phase.lr}]
     if model.layer is not None:
         groups.append({"params": model.layer.parameters(), "lr": layer_lr})
-    optimizer = torch.optim.Adam(groups)
-    decay = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.0, schedule.steps)
-    model.train()
-    for step, batch in enumerate(order[:drawn].view(schedule.steps, schedule.batch), 1):
-        images, labels = data.take(batch)
-        optimizer.zero_grad()
-        softmax_loss(model(images), labels).backward()
-        optimizer.step()
-        decay.step()
-        if report:
-            report(step / schedule.steps)
+
+    def loss(batch: Labelled) -> tuple[Tensor, dict[str, Tensor]]:
+        return softmax_loss(model(batch.images), batch.labels), {}
+
+    batches = map(data.take, order[:drawn].view(phase.steps, phase.batch))
+    run = Run(model.train(), torch.optim.Adam(groups))
+    train(run, batches, loss, Schedule(steps=phase.steps), seed=seed, report=report)
 
 
 @torch.no_grad()

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import interpolate
 
+from ...checks import one_of
 from ...learned.files import fill, read_tensors
 from ...nn import TVSegmentation
 from ...psf import Positive
@@ -89,16 +90,13 @@ class Layer:
     lr: float
 
     def __post_init__(self) -> None:
-        for key in ("iterations", "weight_per_iteration", "contrast", "gain"):
-            if (value := getattr(self, key)) is not None:
-                require_positive(**{f"layer.{key}": value})
+        require_positive(self, "iterations", "weight_per_iteration", "contrast", "gain", within="layer.")
         if not self.lr >= 0:
             raise ValueError(f"layer.lr must not be negative; got {self.lr}")
-        if self.gradient not in ("unrolled", "checkpointed"):
-            raise ValueError(f"layer.gradient must be unrolled or checkpointed; got {self.gradient!r}")
+        one_of("layer.gradient", self.gradient, ("unrolled", "checkpointed"))
 
     def build(self) -> GlobalModel:
-        """Each iteration adds scores / weight to the logits, so any number of them starts equally sure."""
+        """Each iteration adds scores / weight to the logits, so the weight grows with their number."""
         weight = self.weight_per_iteration * self.iterations
         layer = TVSegmentation(
             weight, contrast=self.contrast, iterations=self.iterations, gradient=self.gradient
@@ -130,9 +128,8 @@ class Network:
     weights: str | None
 
     def __post_init__(self) -> None:
-        require_positive(**{"network.channels": self.channels})
-        if self.name not in _NAMES:
-            raise ValueError(f"network.name must be one of {', '.join(_NAMES)}; got {self.name!r}")
+        require_positive(self, "channels", within="network.")
+        one_of("network.name", self.name, _NAMES)
         if self.name == "small" and self.weights is not None:
             raise ValueError(f"network.weights needs network.name={' or '.join(_NAMES[1:])}")
 
@@ -142,15 +139,8 @@ class Network:
             return SmallCNN(self.channels)
         from torchvision.models import get_model
 
-        if self.name == "resnet18":
-            backbone = get_model(self.name, weights=None)
-            if self.weights is not None:
-                path = Path(self.weights).expanduser()
-                fill(backbone, _read_weights(path), path)
-            return ResNetFCN(backbone)
-        network: nn.Module = get_model(
-            self.name, weights=None, weights_backbone=None, num_classes=len(LABELS)
-        )
+        head = {} if self.name == "resnet18" else {"weights_backbone": None, "num_classes": len(LABELS)}
+        network: nn.Module = get_model(self.name, weights=None, **head)
         if self.weights is not None:
             path = Path(self.weights).expanduser()
             given = {key: x for key, x in _read_weights(path).items() if not key.startswith("aux_")}
@@ -158,7 +148,7 @@ class Network:
             last = {key: x for key, x in network.state_dict().items() if key.startswith("classifier.4.")}
             given |= {key: x for key, x in last.items() if key in given and given[key].shape != x.shape}
             fill(network, given, path)
-        return network
+        return ResNetFCN(network) if self.name == "resnet18" else network
 
 
 def _read_weights(path: Path) -> dict[str, Tensor]:

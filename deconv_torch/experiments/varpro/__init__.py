@@ -5,8 +5,7 @@ from functools import partial
 import torch
 
 from ...progress import Report
-from ..base import Findings
-from ..parts import run_parts
+from ..base import Findings, run_parts
 from .config import Config, spacecraft
 from .one_parameter import one_parameter
 from .three_parameters import three_parameters

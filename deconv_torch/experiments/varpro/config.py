@@ -6,8 +6,8 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from ... import datasets
 from ..base import Settings, require_positive
+from ..scenes import peak_normalised
 
 
 @dataclass
@@ -22,8 +22,7 @@ class Object:
         """``(1, 1, size, size)`` with peak 1."""
         if self.root is None:
             return spacecraft(self.size).to(device)
-        image = torch.from_numpy(datasets.load(Path(self.root).expanduser() / self.file, size=self.size))
-        return (image / image.max())[None].to(device)
+        return peak_normalised(Path(self.root, self.file), self.size)[None].to(device)
 
 
 @dataclass
@@ -43,9 +42,8 @@ class Config(Settings):
     divisors: list[float] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        require_positive(noise=self.noise, fine_noise=self.fine_noise, steps=self.steps, points=self.points)
-        require_positive(weight=self.weight, weights=min(self.weights, default=1))
-        require_positive(**{"data.size": self.data.size, "divisors": min(self.divisors, default=1)})
+        lists = [key for key in ("weights", "divisors") if getattr(self, key)]
+        require_positive(self, "noise", "fine_noise", "steps", "points", "weight", "data.size", *lists)
 
 
 def spacecraft(size: int) -> Tensor:

@@ -11,7 +11,7 @@ from ...bilevel import GaussNewton, ImplicitFiltering, VariableProjection
 from ...bilevel.gauss_newton import Batched
 from ...measure.noise import noise_level
 from ...operators.convolution import convolve
-from ...progress import Report
+from ...progress import Report, shared, stage
 from ...psf import gaussian
 from ...tasks import deconvolve_parametric
 from ...terms import Box
@@ -70,9 +70,7 @@ def one_parameter(sharp: Tensor, config: Config, report: Report | None) -> Findi
 
     found = {f"least of {name}": sigmas[int(np.argmin(curve))] for name, curve in curves.items()}
     box = Box(1.0, 6.0)
-    for start in 1.5, 1.75:
-        if report:
-            report(0.5 if start == 1.5 else 0.75)
+    for start, _ in shared((1.5, 1.75), stage(report, 0.5, 1)):
         point = sharp.new_tensor([start])
         newton = GaussNewton(bounds=box, tolerance=config.fine_noise / 2).minimize(fine, point)
         filtered = ImplicitFiltering(bounds=box).minimize(

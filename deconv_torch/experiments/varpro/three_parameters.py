@@ -62,10 +62,8 @@ def three_parameters(sharp: Tensor, config: Config, report: Report | None) -> Fi
         paths[f"x ≥ 0, {jacobian}"] = descend(replace(bound, weight=weight), jacobian)
     paths["x ≥ 0, exact"] = tried[weight]
 
-    histories, floor = (
-        {name: path.history for name, path in paths.items()},
-        float((image - clean).square().sum()),
-    )
+    histories = {name: path.history for name, path in paths.items()}
+    floor = float((image - clean).square().sum())
     stops = {name: stopping_step(h["objective"], config.noise) for name, h in histories.items()}
     at_noise = {
         name: next((k for k, value in enumerate(h["objective"]) if value <= floor), None)
