@@ -1,9 +1,9 @@
 """Experiments that Hydra configures.
 
-An experiment is two files: ``configs/experiment/NAME.yaml`` with its values, and ``NAME.py`` here, with a
-dataclass ``Config(Settings)`` that gives their types and a function ``run(config, report) -> Findings``.
+An experiment is two files. ``configs/experiment/NAME.yaml`` has its values. ``NAME.py`` here has a dataclass
+``Config(ExperimentConfig)`` that gives their types, and a function ``run(config, report) -> Findings``.
 """
 
-from .base import Findings, Settings
+from .base import ExperimentConfig, Findings
 
-__all__ = ["Findings", "Settings"]
+__all__ = ["ExperimentConfig", "Findings"]

@@ -12,7 +12,7 @@ from ..progress import Report, shared
 
 
 @dataclass
-class Settings:
+class ExperimentConfig:
     """The keys of every config. ``output_dir`` exists by the time an experiment runs."""
 
     format_version: int
@@ -48,7 +48,7 @@ def require_positive(config: object, *keys: str, within: str = "") -> None:
             raise ValueError(f"{within}{key} must be positive; got {value}")
 
 
-Config = TypeVar("Config", bound=Settings)
+Config = TypeVar("Config", bound=ExperimentConfig)
 
 
 def run_parts(

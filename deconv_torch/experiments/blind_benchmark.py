@@ -17,7 +17,7 @@ from ..progress import Report
 from ..psf import shake
 from ..tasks import deconvolve, deconvolve_blind
 from . import figures
-from .base import Findings, Settings
+from .base import ExperimentConfig, Findings
 from .scenes import Scene, capture
 
 
@@ -59,7 +59,7 @@ def _grey(path: Path, size: int | None = None) -> Tensor:
 
 
 @dataclass
-class Config(Settings):
+class Config(ExperimentConfig):
     data: Captures
     method: str
     psf_size: int | None

@@ -19,7 +19,7 @@ from ..psf.models import find_model
 from ..tasks import Result, blur, calibrate_psf
 from ..terms import Simplex
 from . import figures
-from .base import Findings, Settings, require_positive
+from .base import ExperimentConfig, Findings, require_positive
 from .scenes import Folder, Source, noisy, relative_error
 
 
@@ -46,7 +46,7 @@ class Published:
 
 
 @dataclass
-class Config(Settings):
+class Config(ExperimentConfig):
     """See ``configs/experiment/calibration.yaml``."""
 
     data: Folder

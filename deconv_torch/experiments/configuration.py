@@ -18,7 +18,7 @@ from hydra.utils import instantiate
 from omegaconf import MISSING, DictConfig, OmegaConf
 from omegaconf.errors import ConfigAttributeError, ConfigKeyError, OmegaConfBaseException
 
-from .base import Settings
+from .base import ExperimentConfig
 
 FORMAT_VERSION = 1
 Schema = TypeVar("Schema")
@@ -49,12 +49,12 @@ def experiment_module(name: Any) -> ModuleType:
     return importlib.import_module(f"{__package__}.{name}")
 
 
-def checked(composed: DictConfig, allowed: Collection[str]) -> Settings:
+def checked(composed: DictConfig, allowed: Collection[str]) -> ExperimentConfig:
     """The experiment's ``Config``, if every key is known, every value fits and every target is allowed."""
     refuse_targets(OmegaConf.to_container(composed), allowed)
     own = OmegaConf.masked_copy(composed, [str(key) for key in composed if key != "hydra"])
     schema = OmegaConf.structured(experiment_module(own.get("experiment")).Config)
-    config = cast(Settings, OmegaConf.to_object(OmegaConf.merge(schema, own)))
+    config = cast(ExperimentConfig, OmegaConf.to_object(OmegaConf.merge(schema, own)))
     refuse_targets(asdict(config), allowed)  # an interpolation can make new ones
     return config
 

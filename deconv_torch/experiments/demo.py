@@ -49,7 +49,7 @@ def demonstrate(device: str | None, report: Report | None) -> Findings:
     figures.picture(axes[3], scene.sharp[0], "Original")
     axes[5].set(title="Learning through the solver", box_aspect=1)
     axes[5].set_axis_off()
-    curve = axes[5].inset_axes((0.17, 0.14, 0.8, 0.84))  # with its labels, as large as a picture
+    curve = axes[5].inset_axes((0.17, 0.14, 0.8, 0.84))  # This leaves room for the labels.
     draw_path(curve, path)
     curve.set_xlim(5e-4, 5e-2)
     figures.chart(curve, "TV weight", "PSNR on a patch (dB)")

@@ -16,7 +16,7 @@ from ..nn import Blur, WienerDeconvolution
 from ..progress import Report, shared, stage
 from ..psf.pupil import wavefront
 from . import figures
-from .base import Findings, Settings, require_positive
+from .base import ExperimentConfig, Findings, require_positive
 from .lens import UNSEEN, spill, through_focus, wider
 from .scenes import Data, capture, noisy
 
@@ -25,7 +25,7 @@ _CUBIC = (0.5, 0.5, -0.5, 0.5)
 
 
 @dataclass
-class Config(Settings):
+class Config(ExperimentConfig):
     """See ``configs/experiment/depth_of_field.yaml``."""
 
     data: Data

@@ -14,7 +14,7 @@ from ..nn import TVDeconvolution
 from ..progress import Report, shared, stage
 from ..tasks import deconvolve
 from . import figures
-from .base import Findings, Settings, require_positive
+from .base import ExperimentConfig, Findings, require_positive
 from .configuration import build
 from .scenes import Data, Scene, capture
 
@@ -29,7 +29,7 @@ class Grid:
 
 
 @dataclass
-class Config(Settings):
+class Config(ExperimentConfig):
     """See ``configs/experiment/learn_weight.yaml``."""
 
     data: Data

@@ -20,14 +20,14 @@ from ..psf import gaussian
 from ..tasks import MultiframeResult, blur, deconvolve, deconvolve_multiframe
 from ..training.simulator import blur_and_crop
 from . import figures
-from .base import Findings, Settings, require_positive
+from .base import ExperimentConfig, Findings, require_positive
 from .scenes import Folder, Source, noisy, relative_error
 
 _MOST_SHOWN = 8
 
 
 @dataclass
-class Config(Settings):
+class Config(ExperimentConfig):
     """See ``configs/experiment/multiframe.yaml``."""
 
     data: Folder
@@ -65,7 +65,7 @@ def run(config: Config, report: Report | None) -> Findings:
                 "fused_psnr": _mean_psnr(result.image, sharp),
                 "true_psf_frame_psnr": _mean_psnr(known, sharp),
             }
-            if method == "variance":  # the same, with the paper's TV in place of the default prior
+            if method == "variance":  # Score the true PSFs under the paper's TV prior too.
                 lower = LowerLevel(
                     Measurement(frames[:, None], None, boundary), TUNING.weight, tolerance=1e-3
                 )

@@ -16,7 +16,7 @@ from ..metrics import psnr
 from ..nn import Blur, TVDeconvolution
 from ..progress import Report, stage
 from . import figures
-from .base import Findings, Settings, require_positive
+from .base import ExperimentConfig, Findings, require_positive
 from .lens import UNSEEN, through_focus, wider
 from .scenes import Data, capture
 
@@ -25,7 +25,7 @@ _FLOOR = 1e-5
 
 
 @dataclass
-class Config(Settings):
+class Config(ExperimentConfig):
     """See ``configs/experiment/phase_diversity.yaml``."""
 
     data: Data

@@ -22,7 +22,7 @@ from ..psf import shake
 from ..solvers import PRIDA, Alternating
 from ..tasks import deconvolve
 from . import figures
-from .base import Findings, Settings, run_parts
+from .base import ExperimentConfig, Findings, run_parts
 from .baselines.log_prior import LogPrior
 from .blind_benchmark import Captures, aligned
 from .scenes import Scene, capture, white_noise
@@ -46,7 +46,7 @@ class Lai:
 
 
 @dataclass
-class Config(Settings):
+class Config(ExperimentConfig):
     """See ``configs/experiment/prida.yaml``."""
 
     data: Captures

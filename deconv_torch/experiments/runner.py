@@ -17,7 +17,7 @@ from ..errors import warn
 from ..progress import reporting
 from ..training.processes import leads
 from . import table
-from .base import Settings
+from .base import ExperimentConfig
 from .composition import Request, as_typed, composing, quoted
 from .configuration import checked, experiment_module, importing_from, plain_errors, refuse_targets
 from .run_folder import RunFolder, write_text
@@ -73,7 +73,7 @@ def _fresh_folder(name: str) -> Path:
     return Path("outputs", f"{name}-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(3)}")
 
 
-def _execute(config: Settings, folder: Path, overwrite: bool, progress: bool) -> Outcome:
+def _execute(config: ExperimentConfig, folder: Path, overwrite: bool, progress: bool) -> Outcome:
     Layout.of(torch.zeros(1, 1), 2, device=config.device)
     config = replace(config, output_dir=str(folder))
     text = yaml.safe_dump(asdict(config), sort_keys=False, allow_unicode=True)

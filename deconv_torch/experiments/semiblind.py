@@ -23,13 +23,13 @@ from ..solvers import CSeBA, SeBA
 from ..tasks import Result, blur, deconvolve, deconvolve_blind, deconvolve_semiblind
 from ..terms import Simplex
 from . import figures
-from .base import Findings, Settings, require_positive
+from .base import ExperimentConfig, Findings, require_positive
 from .baselines.bid_admm import bid_admm
 from .scenes import Data, capture, relative_error, with_noise
 
 
 @dataclass
-class Config(Settings):
+class Config(ExperimentConfig):
     """See ``configs/experiment/semiblind.yaml``."""
 
     data: Data

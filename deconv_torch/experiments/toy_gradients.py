@@ -24,7 +24,7 @@ from ..progress import Report, shared
 from ..solvers import ForwardBackward
 from ..terms import Entropy, Euclidean, GaussianData, NonNegative, PointwiseTerm, Term, Tikhonov
 from . import figures
-from .base import Findings, Settings, require_positive
+from .base import ExperimentConfig, Findings, require_positive
 from .toy_smoothing import smoothings
 
 # For each of the paper's names, its lower-level method and its gradient mode.
@@ -43,7 +43,7 @@ _STYLES: dict[str, dict[str, Any]] = {
 
 
 @dataclass
-class Config(Settings):
+class Config(ExperimentConfig):
     """See ``configs/experiment/toy_gradients.yaml``."""
 
     weight: float
@@ -114,7 +114,8 @@ class Toy:
         solver = ForwardBackward(step=step, distance=distance, accelerate=False)
         solution = solver(problem, iterations=config.iterations, gradient=mode, monitor=monitor)
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "the Neumann series fell short")  # Short series are on trial.
+            # The experiment cuts the series short on purpose.
+            warnings.filterwarnings("ignore", "the Neumann series fell short")
             (gradient,) = torch.autograd.grad(self.loss(solution.x).sum(), theta)
         return gradient.flatten().tolist(), solution.history
 

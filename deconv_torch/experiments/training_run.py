@@ -10,7 +10,7 @@ import torch
 from ..training.checkpoint import Run
 from ..training.loop import Schedule
 from ..training.screening import Pictures
-from .base import Settings, require_positive
+from .base import ExperimentConfig, require_positive
 from .configuration import build
 
 # These keys may change when a run resumes.
@@ -23,7 +23,7 @@ _ROWS = 30
 
 
 @dataclass(kw_only=True)
-class TrainingConfig(Settings):
+class TrainingConfig(ExperimentConfig):
     """The keys of every experiment that trains a network."""
 
     optimizer: dict[str, Any]

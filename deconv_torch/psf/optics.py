@@ -89,7 +89,7 @@ def widefield(
         radius = objective.radius(p["wavelength"], reach)
         size = (_holding(reach / p["z_step"]), *(_holding(radius / p["pixel_size"]),) * 2)
     elif sample_index is None and pinhole is None and any(isinstance(x, Tensor) for x in values.values()):
-        # Nothing is read. This is enough for voxels of up to twice the Nyquist spacing.
+        # No value is read from the device. This is enough for voxels of up to twice the Nyquist spacing.
         objective = replace(objective, panels=1 + max(as_shape(size, 3)) // 24)
     planes, height, width = as_shape(size, 3)
 

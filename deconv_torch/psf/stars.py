@@ -30,7 +30,7 @@ def from_stars(
         return average(np.where(finite & (image >= level), ceiling, flat), size=size, saturation=ceiling)
 
     kernel, positions = with_cells(_CELL)
-    if (side := _WINDOWS_IN_A_CELL * max(kernel.shape)) > _CELL:  # such wide stars lift a small cell's sky
+    if (side := _WINDOWS_IN_A_CELL * max(kernel.shape)) > _CELL:  # Wide stars bias small cells upwards.
         kernel, positions = with_cells(side)
     if len(positions) < _FEWEST_STARS:
         raise ValueError(

@@ -126,10 +126,8 @@ def _demosaiced(image: Tensor, random: Generator) -> Tensor:
 
 def _processed(image: Tensor, random: Generator) -> Tensor:
     """Noise reduction and sharpening, as a camera applies them to the encoded values."""
-    from kornia.filters import (  # slow to import, and most experiments need neither
-        bilateral_blur,
-        median_blur,
-    )
+    # Kornia is slow to import, and most experiments do not need it.
+    from kornia.filters import bilateral_blur, median_blur
 
     kind = random.random()
     if kind < 0.17:

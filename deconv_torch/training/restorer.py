@@ -37,7 +37,8 @@ class Restorer(nn.Module):
             options = named_arguments(self.model, 1, batch.entries(), "model")
             image, psf = _checked(self.model(batch.blurred, **options), batch)
         if (top := batch.sensor.saturation) is not None:
-            # The truth is clipped, so above that any value is right. Elsewhere it must keep its gradient.
+            # Where the truth is clipped, any higher value is right too, so the result is clipped there.
+            # Training leaves the other pixels unclipped, so that one which is too bright keeps its gradient.
             image = image.where(self.training & (batch.sharp < top), image.minimum(top))
         return Restored(image, psf)
 

@@ -16,8 +16,8 @@ from ...solvers import ADMM
 from ...solvers.psf_fit import PSFFit
 from ...terms import Term
 
-# The first weight, its fall in a round, ADMM's penalty over the weight, and its steps in a round: the best
-# of a few on Cameraman under a Gaussian blur.
+# These are the first weight, the factor by which it falls in each round, ADMM's penalty divided by the
+# weight, and ADMM's steps in a round. They were the best of a few tried on Cameraman under a Gaussian blur.
 _WEIGHT, _FALL, _PENALTY, _STEPS = 0.1, 0.9, 50.0, 10
 
 
@@ -58,6 +58,6 @@ def bid_admm(image: Tensor, size: int, *, boundary: str, rounds: int) -> Iterato
         state, observed = solution.state, domain.observed(image)
         yield solution.image, psf
         mask = torch.ones_like(image) if observed is None else observed
-        level = image.mean((2, 3), keepdim=True)  # taken off both sides, it would only slow the fit
+        level = image.mean((2, 3), keepdim=True)  # The mean is removed, since it only slows the fit.
         fit = PSFFit(psf, (solution.x - level,), (domain.embed(image - level),), (mask,))
         psf = normalize(fit.nonnegative(iterations=300), 2)

@@ -15,12 +15,16 @@ from torch import Tensor
 
 from ...progress import Report, stage
 from .. import figures
-from ..base import Findings, Settings, require_positive, run_parts
+from ..base import ExperimentConfig, Findings, require_positive, run_parts
 from .data import LABELS, Data, Labelled
 from .fitting import Phase, fit, measure, predict
 from .networks import Layer, Network, Segmenter, SmallCNN
 
-_ARMS = {"plain": "Network", "layer_added": "Layer added afterwards", "layer": "Trained through the layer"}
+_VARIANTS = {
+    "plain": "Network",
+    "layer_added": "Layer added afterwards",
+    "layer": "Trained through the layer",
+}
 _EXAMPLES = 5
 
 
@@ -38,7 +42,7 @@ class Study(Phase):
 
 
 @dataclass
-class Config(Settings):
+class Config(ExperimentConfig):
     """See ``configs/experiment/segmentation.yaml``."""
 
     parts: list[str]
@@ -76,16 +80,16 @@ def _table(train: Labelled, held: Labelled, config: Config, report: Report | Non
 
     split = "validation" if config.data.validate else "test"
     models = {"plain": plain, "layer_added": added, "layer": layer}
-    scores = {arm: predict(model, held.images) for arm, model in models.items()}
-    table = {arm: {split: measure(scores[arm], held.labels)} for arm in models}
-    for arm in ("plain", "layer"):
-        table[arm]["train"] = measure(predict(models[arm], train.images), train.labels)
+    scores = {variant: predict(model, held.images) for variant, model in models.items()}
+    table = {variant: {split: measure(scores[variant], held.labels)} for variant in models}
+    for variant in ("plain", "layer"):
+        table[variant]["train"] = measure(predict(models[variant], train.images), train.labels)
     gain = table["layer"][split]["iou"] - table["plain"][split]["iou"]
 
     summary = [
-        f"{_ARMS[arm]:<26}"
+        f"{_VARIANTS[variant]:<26}"
         + "".join(f"  {part}: accuracy {m['accuracy']:.2f}, IoU {m['iou']:.2f}" for part, m in row.items())
-        for arm, row in table.items()
+        for variant, row in table.items()
     ]
     summary.append(f"Training through the layer changes the {split} IoU by {gain:+.2f} points")
     metrics = {"pictures": {"train": len(train.images), split: len(held.images)}, **table, "iou_gain": gain}
@@ -107,10 +111,11 @@ def _study(train: Labelled, config: Config, report: Report | None) -> Findings:
         layer = keys.build()
         model = Segmenter(deepcopy(start), layer).to(config.device)
         share = stage(report, done / work, (done := done + iterations) / work)
-        fit(deepcopy(model), few, replace(study, steps=1), layer_lr=0, seed=0, report=None)  # a warm-up
+        # One step on a copy keeps the costs of a first call out of the timing.
+        fit(deepcopy(model), few, replace(study, steps=1), layer_lr=0, seed=0, report=None)
         began = clock()
         fit(model, few, study, layer_lr=keys.lr, seed=config.seed, report=share)
-        layer.segmentation.weight.item()  # waits for the device
+        layer.segmentation.weight.item()  # Reading a value waits for the device to finish.
         seconds = (clock() - began) / study.steps
         scores = measure(predict(model, few.images), few.labels)
         rows.append({"iterations": iterations, **scores, "seconds": seconds})
@@ -129,7 +134,7 @@ def _study(train: Labelled, config: Config, report: Report | None) -> Findings:
 def _draw_examples(held: Labelled, scores: dict[str, Tensor], split: str) -> Figure:
     """Figure 10, for the first pictures: none is picked for its result."""
     palette = torch.tensor([to_rgb(c) for c in (figures.SKY, figures.GREEN, figures.ORANGE, "black")])
-    maps = {_ARMS[arm]: scores[arm][:_EXAMPLES].argmax(1) for arm in ("plain", "layer")}
+    maps = {_VARIANTS[variant]: scores[variant][:_EXAMPLES].argmax(1) for variant in ("plain", "layer")}
     maps["Truth"] = held.labels[:_EXAMPLES].clamp_max(len(LABELS))
     title = f"The first {split} pictures: sky blue, horizontal green, vertical orange, unknown black"
     figure, panels = figures.panels(len(maps["Truth"]), 1 + len(maps), title=title, size=(2.6, 2.0))

@@ -27,7 +27,7 @@ class SmallCNN(nn.Sequential):
         for depth, before in enumerate((3, channels, channels, channels)):
             convolution = nn.Conv2d(before, channels, 3, padding=1)
             nn.init.kaiming_normal_(convolution.weight, nonlinearity="relu")
-            # Pooling commutes with ReLU, and leaves it a quarter of the work.
+            # Pooling before the ReLU gives the same result as after it, for a quarter of the work.
             layers += [convolution, *([nn.MaxPool2d(3, 2, 1)] if depth < 2 else []), nn.ReLU()]
         # The pooled pixel i is centred on pixel 4i, and so is this bilinear kernel.
         upsample = nn.ConvTranspose2d(len(LABELS), len(LABELS), 7, 4, 3, 3, bias=False)

@@ -6,7 +6,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from ..base import Settings, require_positive
+from ..base import ExperimentConfig, require_positive
 from ..scenes import peak_normalised
 
 
@@ -26,7 +26,7 @@ class Object:
 
 
 @dataclass
-class Config(Settings):
+class Config(ExperimentConfig):
     """See ``configs/experiment/varpro.yaml``."""
 
     data: Object

@@ -54,7 +54,7 @@ def three_parameters(sharp: Tensor, config: Config, report: Report | None) -> Fi
     }
     least = {weight: min(path.history["parameter_error"]) for weight, path in tried.items()}
     weight = min(least, key=least.__getitem__)
-    # Steps without the constraint are cheap, and under GCV it needs more of them.
+    # Steps without the constraint are cheap, and with the weight from GCV the descent needs more of them.
     free = replace(bound, nonnegative=False, iterations=1)
     paths = {"unconstrained": _descend(sharp, 3 * config.steps, free, "finite")}
     paths["unconstrained, same λ"] = descend(replace(free, weight=weight), "finite")
