@@ -48,7 +48,7 @@ def stars() -> Iterator[Score]:
     """The error of the mean flux of 36 stars of each brightness, in squares of 8 σ, on four skies."""
     random, peaks = np.random.default_rng(7), np.array([20, 60, 300, 1800])
     places = np.mgrid[20:480:40, 20:480:40].reshape(2, -1)
-    for width, level, slope in (1.3, 200, 0), (2.0, 1000, 0), (3.0, 50, 0), (2.0, 1000, 0.2):
+    for width, level, slope in (1.3, 200, 0), (2.0, 1000, 0), (3.0, 50, 0), (2.0, 400, 0.6):
         psf, scene, reach = dt.psf.gaussian(width).numpy(), np.zeros((480, 480)), round(4 * width)
         sky = level * (1 + slope * np.linspace(-0.5, 0.5, 480))
         brightness = random.permutation(np.repeat(peaks, 36))
