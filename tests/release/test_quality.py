@@ -77,5 +77,5 @@ def test_the_summary_counts_warnings_and_results_worse_than_their_input():
     assert line.endswith("input 20.00, 2 warned, 1 lost 0.5 dB against the input (1 with a warning)")
 
 
-def test_the_stored_baseline_holds_only_sets_that_exist():
-    assert set() < baseline.read(baseline.FILE).keys() <= command.SETS.keys()
+def test_the_stored_baseline_has_rows_for_exactly_the_sets_that_exist():
+    assert baseline.read(baseline.FILE).keys() == command.SETS.keys()

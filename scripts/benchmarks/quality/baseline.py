@@ -39,7 +39,7 @@ def summary(scores: Sequence[Score], stored: Rows) -> list[str]:
     for figure, group in figures.items():
         measure = group[0].measure
         form = f".{measure.decimals}f"
-        before = [value for (at, _), value in stored.items() if at == figure]
+        before = [stored[figure, score.image] for score in group if (figure, score.image) in stored]
         parts = [
             f"{figure:32}{len(group):3} x {measure.name} {fmean(score.value for score in group):{form}}",
             f"baseline {fmean(before):{form}}" if before else "no baseline",
