@@ -7,7 +7,6 @@ import torch
 
 import deconv_torch as dt
 from deconv_torch.backend.fusion import IF_POSSIBLE, decide
-from deconv_torch.restore import run
 from deconv_torch.tasks.speed import race
 
 from . import simulated
@@ -157,14 +156,14 @@ def test_a_model_on_the_cpu_serves_another_device_and_follows_its_weights(blurre
 
 @pytest.fixture
 def little_memory(monkeypatch):
-    solve = run._solve
+    solve = dt.solvers.ADMM.forward
 
-    def limited(capture, *arguments):
-        if capture.image.numel() > 150**2:
+    def limited(solver, problem, **options):
+        if problem.initial.numel() > 160**2:
             raise torch.OutOfMemoryError("out of memory")
-        return solve(capture, *arguments)
+        return solve(solver, problem, **options)
 
-    return lambda: monkeypatch.setattr(run, "_solve", limited)
+    return lambda: monkeypatch.setattr(dt.solvers.ADMM, "forward", limited)
 
 
 def test_running_out_of_memory_falls_back_to_tiles_or_names_the_option(little_memory):

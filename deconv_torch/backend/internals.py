@@ -8,7 +8,9 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.autograd.forward_ad import make_dual, unpack_dual
 
@@ -30,6 +32,12 @@ _transforms_active = private("torch._C", "_are_functorch_transforms_active")
 def unwrapped(x: Tensor) -> Tensor:
     """``x`` without the wrappers of ``torch.func``, with the axes of any ``vmap``. It is only to be read."""
     return torch.func.debug_unwrap(x)
+
+
+def as_numpy(x: Tensor) -> NDArray[Any]:
+    """The values of ``x`` on the host, to be read only. It also works within ``torch.func``."""
+    x = x.detach().cpu()
+    return np.array(unwrapped(x).tolist()) if transforming() else x.numpy()
 
 
 def greatest(*tensors: Tensor) -> list[float]:

@@ -10,6 +10,7 @@ import numpy.typing as npt
 import torch
 from torch import Tensor
 
+from ..errors import warn
 from .batch import fold_channels
 
 Array = Tensor | npt.NDArray[Any]
@@ -53,6 +54,7 @@ class Layout:
         given: the shape as given.
         leading: the axes before the spatial ones, the channels last.
         batched: ``(B, C, *shape)``.
+        deep: whether it came as integers of 16 or 32 bits, as a scientific detector's values do.
     """
 
     given: tuple[int, ...]
@@ -63,6 +65,7 @@ class Layout:
     home: torch.device
     device: torch.device
     dtype: torch.dtype
+    deep: bool
 
     @classmethod
     def of(
@@ -86,14 +89,18 @@ class Layout:
         leading = tuple(x.shape[:-ndim])
         batched = (math.prod(leading[:-1]), math.prod(leading[-1:]), *x.shape[-ndim:])
         target = x.device if device is None else available(device)
-        layout = cls(
-            given, leading, batched, channel_axis, not isinstance(image, Tensor), x.device, target, x.dtype
-        )
+        if isinstance(image, Tensor):
+            numpy, deep = False, image.dtype in (torch.int16, torch.uint16, torch.int32, torch.uint32)
+        else:
+            numpy, deep = True, np.asarray(image).dtype.name in ("int16", "uint16", "int32", "uint32")
+        layout = cls(given, leading, batched, channel_axis, numpy, x.device, target, x.dtype, deep)
         return layout, x.reshape(batched).to(target).contiguous()
 
     def psf(self, psf: Tensor) -> Tensor:
         """A PSF as ``(B or 1, C or 1, *size)``."""
         psf = psf.to(self.device, self.dtype)
+        if psf.ndim == 3 and len(self.given) == 4 and not torch.compiler.is_compiling():
+            self._warn_if_not_a_volume(tuple(psf.shape))
         psf = psf[None, None] if psf.ndim < 4 else psf
         if any(n not in (1, m) for n, m in zip(psf.shape[:2], self.batched[:2], strict=True)):
             raise ValueError(
@@ -101,6 +108,17 @@ class Layout:
                 f"of {self.batched[1]} channel(s)"
             )
         return psf
+
+    def _warn_if_not_a_volume(self, shape: tuple[int, ...]) -> None:
+        """A PSF of three axes is a volume's. But on ``(B, C, H, W)``, B or C planes are likely 2-D PSFs."""
+        count, (images, channels), size = shape[0], self.batched[1:3], shape[1:]
+        meant = [f"{(count, 1, *size)} for one PSF an image"] * (count == images)
+        meant += [f"{(1, count, *size)} for one PSF a channel"] * (count == channels > 1)
+        if meant:
+            warn(
+                f"a PSF of shape {shape} is read as 3-D, and the image of shape {self.given} as volumes; "
+                f"pass the shape {' or '.join(meant)}, or {(1, 1, *shape)} if it is a volume's"
+            )
 
     def alongside(self, value: Any, name: str) -> Tensor:
         """A number, one for each image or a per-pixel map, to broadcast against ``(B, C, *shape)``."""

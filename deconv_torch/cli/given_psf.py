@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .. import io, psf
 from ..errors import warn
-from ..tasks.inputs import read_psf
+from ..measure.reading import read_psf
 from .auto_psf import AutoPSF, is_auto
 from .input_file import Array, Part, stacked
 from .options import PSFOptions

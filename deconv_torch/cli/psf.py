@@ -171,7 +171,7 @@ def show(
     overwrite: Overwrite = False,
 ) -> None:
     """Show a PSF with its size and FWHM, and say what is wrong with it."""
-    from ..tasks.inputs import read_psf
+    from ..measure.reading import read_psf
     from . import psf_view
 
     kernels = source.read(output)

@@ -1,7 +1,7 @@
 """Whether restoring with a PSF from the blind search did good, judged without the truth.
 
 A logistic model weighs the marks of failure: those that the search left, and the ripples in the result. The
-check in ``restore`` asks whether a PSF fits the image, which one that was searched for always does.
+check in ``restorers.harm`` asks whether a PSF fits the image, which one that was searched for always does.
 """
 
 import math
@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..measure.measurement import Measurement
-from ..restore.check import ripples
+from ..restorers.harm import ripples
 
 RIPPLES = ("fine_variation", "coarse_variation", "change", "overshoot")
 

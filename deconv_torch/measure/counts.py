@@ -9,7 +9,6 @@ from torch.nn.functional import avg_pool2d, interpolate, max_pool2d, pad
 from ..operators import Gradient
 from ..operators.base import average
 from ..operators.fourier import fast_length, multiply, power, rfft, spectral_mean, taper, transfer
-from ..problems.sensor import Sensor
 from ..psf.geometry import margin
 from .measurement import Measurement, magnitude
 
@@ -17,7 +16,9 @@ from .measurement import Measurement, magnitude
 class Tuning(NamedTuple):
     """Set by hand on generated stars and stacks; ``docs/results.md`` names them."""
 
-    points: float = 0.7  # of ``are_points``' ratio, which is 1 for stars and at most a half for edges
+    points: float = (
+        0.7  # of the ratio in ``likeness_to_points``, which is 1 for stars and at most a half for edges
+    )
     clipped_points: float = 0.4  # the same if some are saturated, which widens them
     clear: float = 1.0  # the least energy of the points, over that of the noise
     skew: float = 1.0  # stars are brighter than their sky, and print is darker than its paper
@@ -30,13 +31,14 @@ TUNING = Tuning()
 
 
 @torch.no_grad()
-def are_points(capture: Measurement, psf: Tensor, sensor: Sensor) -> Tensor:
-    """``(B, C)``: whether bright points, such as stars or beads, make up most of the detail.
+def likeness_to_points(capture: Measurement, psf: Tensor) -> Tensor:
+    """``(B, C, 1, ...)``: from 0 for edges to 1 if bright points, such as stars, make up most of the detail.
 
     The spectrum of points is that of the PSF, and that of edges falls faster. So the mean squared
     frequency of the gradient, where the PSF passes most, is compared with the PSF's own.
     """
-    unit, noise = magnitude(capture.image), sensor.parts["noise_level"]
+    unit, sensor = magnitude(capture.image), capture.sensor
+    noise = sensor.parts["noise_level"]
     least = torch.where(sensor.parts["saturation"].isfinite(), TUNING.clipped_points, TUNING.points)
     image = capture.filled() / unit
     image, window, grid = image - average(image), taper(image, 0.05), image.shape[2:]
@@ -47,7 +49,7 @@ def are_points(capture: Measurement, psf: Tensor, sensor: Sensor) -> Tensor:
     own_low, own_high = (spectral_mean(gain * w, grid) for w in weights)
     clear = low > TUNING.clear * floor * spectral_mean(weights[0], grid)
     skewed = average(image**3) > TUNING.skew * average(image**2) ** 1.5
-    return ((high * own_low > least * low * own_high) & clear & skewed).flatten(1)
+    return ((high * own_low > least * low * own_high) & clear & skewed).to(image.dtype)
 
 
 @torch.no_grad()

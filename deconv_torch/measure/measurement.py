@@ -1,30 +1,55 @@
 """A recorded image, with what is known of its valid pixels and its surroundings."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..backend.batch import fold_channels
+from ..backend.batch import fold_channels, part
 from ..backend.trees import map_tensors
 from ..problems import Observation
 from ..problems.observation import fill
+from ..problems.sensor import Sensor
 from .regions import richest
+
+ORIGINS = ("auto", "photograph", "measurement")
 
 
 @dataclass(frozen=True)
 class Measurement:
-    """An ``image`` ``(B, C, *shape)``, a ``mask`` of that shape that is true where it is valid, or ``None``,
-    and the ``boundary`` of a ``Domain``."""
+    """Recorded images, and what is known of how they were recorded.
+
+    Attributes:
+        image: ``(B, C, *shape)``, zero where it is not valid.
+        mask: of the same shape, true where a pixel is valid; ``None`` if all are.
+        boundary: that of a ``Domain``.
+        voxel_size: the spacing on each spatial axis.
+        sensor: the parts of it that are known.
+        origin: one of ``ORIGINS``: what recorded the images, or ``"auto"`` if that is not known.
+        fill: the values of the pixels that ``valid.without_fill`` left out, and NaN at all others.
+    """
 
     image: Tensor
     mask: Tensor | None = None
     boundary: str = "unknown"
+    voxel_size: tuple[float, ...] | None = None
+    sensor: Sensor = field(default_factory=Sensor)
+    origin: str = "auto"
+    fill: Tensor | None = None
 
     def __getitem__(self, where: Any) -> "Measurement":
-        return map_tensors(lambda x: x[where], self)
+        return map_tensors(lambda x: part(x, *(where if isinstance(where, tuple) else (where,))), self)
+
+    def with_fill(self, restored: Tensor) -> Tensor:
+        """``restored`` with the ``fill`` as it came in."""
+        return restored if self.fill is None else restored.where(self.fill.isnan(), self.fill)
+
+    def fill_report(self) -> dict[str, int]:
+        """The number of values that are ``fill``, if there are any, for ``Result.params``."""
+        count = 0 if self.fill is None else int((~self.fill.isnan()).sum())
+        return {"invalid_pixels": count} if count else {}
 
     def items(self, count: int = 1) -> list["Measurement"]:
         """The batch in parts of ``count`` images."""
@@ -39,8 +64,9 @@ class Measurement:
         return map_tensors(lambda x: fold_channels(x, self.image.shape[:2]), self)
 
     def divided(self, unit: Tensor | float | None = None) -> "Measurement":
-        """The image over ``unit``, or else over its ``magnitude``."""
-        return replace(self, image=self.image / (magnitude(self.image) if unit is None else unit))
+        """In units of ``unit``, or else of the image's ``magnitude``."""
+        unit = magnitude(self.image) if unit is None else unit
+        return replace(self, image=self.image / unit, sensor=self.sensor.rescaled(unit), fill=None)
 
     def filled(self) -> Tensor:
         """The image, with local averages where it is not valid."""
@@ -59,16 +85,18 @@ class Measurement:
         return (
             self
             if parts[0].image.shape[2:] == self.image.shape[2:]
-            else replace(joined(parts), boundary="unknown")
+            else replace(joined(parts), boundary="unknown", sensor=self.sensor)
         )
 
     def observation(self, psf: Tensor, **options: Any) -> Observation:
         """The ``Observation`` of this image under ``psf``."""
-        return Observation(self.image, psf, boundary=self.boundary, mask=self.mask, **options)
+        return Observation(
+            self.image, psf, boundary=self.boundary, mask=self.mask, voxel_size=self.voxel_size, **options
+        )
 
 
 def joined(parts: Sequence[Measurement]) -> Measurement:
-    """Captures of one shape and boundary as a batch."""
+    """The images and masks of ``parts``, which have one shape and boundary, as a batch."""
     if len(parts) == 1:
         return parts[0]
     masks = [part.mask for part in parts if part.mask is not None]

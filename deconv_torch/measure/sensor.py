@@ -38,17 +38,15 @@ TUNING = Tuning()
 
 
 @torch.no_grad()
-def measure_pixels(
-    capture: Measurement, psf: Tensor, stated: Sensor, *, repair: bool
-) -> tuple[Measurement, Sensor, Sensor | None]:
+def measure_pixels(capture: Measurement, psf: Tensor, *, repair: bool) -> tuple[Measurement, Sensor | None]:
     """What single pixels say of each channel's sensor: its white noise, gain, outliers and clipping.
 
     Returns:
-        The capture, without its outliers if it was to ``repair`` them; the sensor; and in that case the
-        sensor with which ``without_outliers`` finds them again.
+        The capture with that sensor, and without its outliers if it was to ``repair`` them. In that case
+        also the sensor with which ``without_outliers`` finds them again.
     """
     unit = magnitude(capture.folded().image).view(*capture.image.shape[:2], *(1,) * (capture.image.ndim - 2))
-    image = capture.image / unit
+    image, stated = capture.image / unit, capture.sensor
     gain, value, variance = photon_transfer(image, capture.mask)
     gain = gain if stated.gain is None else stated.gain / unit
     # One image cannot tell offset from read noise. Unless one is stated, the other explains all.
@@ -68,18 +66,19 @@ def measure_pixels(
     usual = replace(usual, saturation=parts["saturation"], outliers=parts["outliers"])
     if repair and has_many(usual):
         repaired, share = without_outliers(capture, psf, usual)
-    return repaired, replace(sensor, **parts | {"outliers": share}), usual if repair else None
+    return replace(repaired, sensor=replace(sensor, **parts | {"outliers": share})), usual if repair else None
 
 
 @torch.no_grad()
 def measure_spectrum(
-    capture: Measurement, psf: Tensor, sensor: Sensor, stated: Sensor, *, colour: bool
+    capture: Measurement, psf: Tensor, stated: Sensor, *, colour: bool
 ) -> tuple[Sensor, Tensor]:
     """Add the noise's spectrum and the tone curve of 2-D images to what ``measure_pixels`` found.
 
     Also returns the log odds ``(B, C, 1, 1)`` that the PSF is wrong. Channels in ``colour`` share all this.
     """
-    image, counts = capture.image, capture.image.shape[:2]
+    image, sensor, counts = capture.image, capture.sensor, capture.image.shape[:2]
+    capture = replace(capture, sensor=Sensor())
     assert sensor.floor is not None and sensor.saturation is not None and sensor.noise_level is not None
     limits = Sensor(floor=sensor.floor, saturation=sensor.saturation, white=stated.white)
     if not colour:
@@ -91,7 +90,8 @@ def measure_spectrum(
     level, high, chroma, coloured, encoded, wrong, white, eight_bits = (
         x.to(image).reshape(counts[0], -1, 1, 1).expand(*counts, 1, 1) for x in (*reading, white, eight_bits)
     )
-    # The network saw only eight bits, and scientific images are linear. Two signs of one rule a curve out.
+    # A scientific detector has no tone curve. White noise, more than eight bits and photon noise are each a
+    # sign of one, so an image with two of these signs is taken to be linear, whatever the network says.
     unusual, counted = (coloured < 0) + (1 - eight_bits), sensor.parts["gain"] > 0
     counted = counted.all(1, keepdim=True) if colour else counted
     encoded = (encoded > TUNING.unusual_odds * unusual) & (unusual + counted < 2)
@@ -152,7 +152,16 @@ def _clipping_level(image: Tensor, mask: Tensor | None) -> Tensor:
     gaps = depth.minimum(image + bottom)  # from the nearer end: a light may stand far above the rest
     step = gaps.where(gaps > 0, math.inf).amin(axes, keepdim=True).maximum((top + bottom) / 255)
     piled, near = ((depth <= reach).sum(axes, keepdim=True) for reach in (0, 4.01 * step))
-    return top.where((piled >= TUNING.least_pile) & (piled > TUNING.pile * (near - piled) / 4), math.inf)
+    return top.where(
+        (top > -bottom) & (piled >= TUNING.least_pile) & (piled > TUNING.pile * (near - piled) / 4), math.inf
+    )
+
+
+def quantum(image: Tensor) -> Tensor:
+    """``(B, 1, ...)``: the least difference between two values of an image, beyond rounding errors."""
+    top, values = magnitude(image), image.flatten(1)
+    gaps = values[:, :: 1 + values.shape[1] // 2**14].sort().values.diff(append=top.flatten(1))
+    return gaps.where(gaps > 1e-5 * top.flatten(1), math.inf).amin(1).view_as(top)
 
 
 def white_level(image: Tensor) -> tuple[Tensor, Tensor]:
@@ -160,8 +169,6 @@ def white_level(image: Tensor) -> tuple[Tensor, Tensor]:
 
     If so, white is 255 of their steps, and otherwise the greatest value.
     """
-    top, values = magnitude(image), image.flatten(1)
-    gaps = values[:, :: 1 + values.shape[1] // 2**14].sort().values.diff(append=top.flatten(1))
-    step = gaps.where(gaps > 1e-5 * top.flatten(1), math.inf).amin(1).view_as(top)
+    top, step = magnitude(image), quantum(image)
     eight_bits = (255 * step > 0.999 * top) & (step < top / 16)
     return (255 * step).where(eight_bits, top).maximum(top), eight_bits

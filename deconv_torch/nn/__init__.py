@@ -12,8 +12,10 @@ from ..layers.priors import FilterBankDeconvolution, UnrolledDeconvolution
 from ..layers.segmentation import TVSegmentation
 from ..legacy.modules import keep_old_modules
 from ..psf import FreeFormPSF, ParametricPSF, Positive
+from ..restorers import AutoDeconvolution
 
 __all__ = [
+    "AutoDeconvolution",
     "BlindDeconvolution",
     "Blur",
     "FilterBankDeconvolution",

@@ -11,9 +11,10 @@ from ..backend.precision import full_precision
 from ..backend.trees import map_tensors
 from ..checks import given, one_of, refuse
 from ..estimators import PSFEstimate, blind
+from ..measure.reading import read_sensor
 from ..progress import Progress, shared, stage
 from .conclusion import conclude, running, warn_of_fixed_psf
-from .inputs import Restoration, positive, read_image, read_restoration, read_sensor, read_size
+from .inputs import Restoration, positive, read_image, read_restoration, read_size
 from .result import Result
 
 _USUAL = 31
@@ -31,6 +32,8 @@ def deconvolve_blind(
     sensor: Mapping[str, float | Array] | None = None,
     boundary: str = "unknown",
     mask: Array | None = None,
+    auto_mask: bool = True,
+    origin: str = "auto",
     compile: Compile = "auto",
     channel_axis: int | None = None,
     device: Device = None,
@@ -56,7 +59,8 @@ def deconvolve_blind(
         iterations: the steps at each level of the pyramid; 1000 by default. Not for ``"auto"``.
         restoration: the ``method`` of ``deconvolve``, a dict of its options, or ``None`` for the PSF alone.
             With any value but ``"auto"``, a low confidence does not make the result milder.
-        sensor, boundary, mask, compile, channel_axis, device, progress: as for ``deconvolve``.
+        sensor, boundary, mask, auto_mask, origin, compile, channel_axis, device, progress: as for
+            ``deconvolve``.
 
     Returns:
         A ``Result`` whose ``psf`` is ``(..., h, w)``, with its centre of mass within half a pixel of the
@@ -79,8 +83,8 @@ def deconvolve_blind(
         7
     """
     one_of("method", method, ("auto", "prida", "alternating"))
-    layout, capture = read_image(image, 2, mask, boundary, channel_axis, device)
-    options, shape = (
+    layout, capture = read_image(image, 2, mask, boundary, channel_axis, device, auto_mask, origin)
+    layer, shape = (
         read_restoration(layout, restoration, compile=compile, sensor=sensor),
         capture.image.shape[2:],
     )
@@ -104,5 +108,5 @@ def deconvolve_blind(
         estimates = estimates if restoration == "auto" else [replace(one, error=None) for one in estimates]
         warn_of_fixed_psf(estimates, "nn.BlindDeconvolution", capture.image)
         return conclude(
-            layout, capture, estimates, options, stage(report, 0.7, 1), guard=method == restoration == "auto"
+            layout, capture, estimates, layer, stage(report, 0.7, 1), guard=method == restoration == "auto"
         )

@@ -1,9 +1,10 @@
 """Blurring an image."""
 
 from ..backend.layout import Array, Device
+from ..measure.reading import read_psf
 from ..operators.convolution import convolve
 from ..operators.sampling import Stride, subsampled
-from .inputs import read_image, read_psf
+from .inputs import read_image
 
 
 def blur(
@@ -44,6 +45,6 @@ def blur(
         tensor([0., 2., 4., 2., 0.])
     """
     kernel, ndim = read_psf(psf)
-    layout, sharp = read_image(image, ndim, None, "unknown", channel_axis, device)
+    layout, sharp = read_image(image, ndim, None, "unknown", channel_axis, device, False, "auto")
     blurred = convolve(sharp.image, layout.psf(kernel), boundary)
     return layout.export(layout.restore(subsampled(blurred, stride)))

@@ -33,6 +33,8 @@ def calibrate_psf(
     restoration: Restoration = "auto",
     boundary: str = "unknown",
     mask: Array | None = None,
+    auto_mask: bool = True,
+    origin: str = "auto",
     compile: Compile = "auto",
     channel_axis: int | None = None,
     device: Device = None,
@@ -65,7 +67,7 @@ def calibrate_psf(
             Under ``"auto"``, the paper's methods return their own image.
         boundary: see ``deconvolve``. Least squares assumes none, so there it affects only the restored image.
         mask: true where a pixel is valid, in both images.
-        compile, channel_axis, device, progress: see ``deconvolve``.
+        auto_mask, origin, compile, channel_axis, device, progress: see ``deconvolve``.
 
     Returns:
         A ``Result`` whose ``psf`` is ``(h, w)``. The PSF of least squares is differentiable in both images;
@@ -98,20 +100,20 @@ def calibrate_psf(
     check_numbers(iterations, **settings)
     settings |= given(method=chosen, model=model, register=register, start=start, iterations=iterations)
 
-    layout, capture = read_image(image, 2, mask, boundary, channel_axis, device)
+    layout, capture = read_image(image, 2, mask, boundary, channel_axis, device, auto_mask, origin)
     if (shape := tuple(as_tensor(reference, "reference").shape)) != layout.given:
         raise ValueError(f"the reference has shape {shape}, but the image {layout.given}")
     try:
-        sharp = read_image(reference, 2, mask, boundary, channel_axis, layout.device)[1].image
+        sharp = read_image(reference, 2, mask, boundary, channel_axis, layout.device, False, origin)[1].image
     except ValueError as error:
         raise ValueError(str(error).replace("the image", "the reference")) from None
     size = read_size(psf_size, sharp.shape[2:])
-    options = read_restoration(layout, restoration, weight=weight, compile=compile)
+    layer = read_restoration(layout, restoration, weight=weight, compile=compile)
     with running(layout, progress, "calibrate") as report:
         estimate = calibrate(layout, capture, sharp, size, settings, compile, stage(report, 0, 0.8))
         estimate.params.update({"method": chosen} if method == "auto" else {})
         warn_of_fixed_psf([estimate], 'method="least-squares"', capture.image, sharp)
         result = conclude(
-            layout, capture, [estimate], options, stage(report, 0.8, 1), anew=restoration != "auto"
+            layout, capture, [estimate], layer, stage(report, 0.8, 1), anew=restoration != "auto"
         )
     return replace(result, psf=result.psf.reshape(size))

@@ -13,7 +13,6 @@ from torch import Tensor
 from ..backend.batch import alike, compact, per_item
 from ..backend.internals import tracked
 from ..backend.layout import Layout
-from ..backend.trees import map_tensors
 from ..checks import given
 from ..errors import warn
 from ..estimators import PSFEstimate
@@ -22,8 +21,9 @@ from ..measure.measurement import Measurement
 from ..operators import Domain
 from ..problems import Status
 from ..progress import Progress, Report, reporting, shared
-from ..restore import Options, Restored, restore
-from ..restore.run import share
+from ..restorers import AutoDeconvolution, Restored
+from ..restorers.result import share
+from ..scale import restore
 from .result import Result
 
 # After a blind search on a CPU, more values than this get a TV solve of so few steps, as does a blur that
@@ -52,13 +52,13 @@ def conclude(
     layout: Layout,
     capture: Measurement,
     estimates: Sequence[PSFEstimate],
-    options: Options | None,
+    layer: AutoDeconvolution | None,
     report: Report | None,
     *,
     anew: bool = False,
     guard: bool = False,
 ) -> Result:
-    """Warn of what is wrong with ``estimates``, and restore by ``options`` if there are any.
+    """Warn of what is wrong with ``estimates``, and restore with ``layer`` if there is one.
 
     There is an estimate for each batch item of ``capture``, or one for all. With several, each of ``params``
     is a list, the PSFs lie in one window, and the history is the first one's. ``anew`` sets aside an
@@ -68,25 +68,25 @@ def conclude(
     estimates = [replace(estimate, image=None) for estimate in estimates] if anew else estimates
     items = capture.items(count)
     restored: dict[int, Restored] = {}
-    if options is not None:
+    if layer is not None:
         if len(capture.image) > layout.batched[0]:  # each channel has its own PSF
-            options = map_tensors(layout.fold_channels, options)
+            layer = layer.mapped(layout.fold_channels)
         groups = alike(_kind(one, n) for n, one in enumerate(estimates))
         for some, watch in shared(list(groups.values()), report):
             where = (compact(some) if count == 1 else slice(None),)
-            own = replace(options[where], checked=not guard)
-            restored |= zip(
-                some, _restore(capture[where], [estimates[n] for n in some], own, watch), strict=True
-            )
+            own = layer.only(where).with_options(checked=not guard)
+            results = _restore(capture[where], [estimates[n] for n in some], own, watch)
+            restored |= zip(some, results, strict=True)
+            layer = layer.following(given(method=results[0].params.get("restoration")))
     for index, estimate in enumerate(estimates):
         found, warnings = restored.get(index), estimate.warnings
         if found is not None and guard and estimate.marks:
             found, warnings = guarded(items[index], found, estimate)
         for warning in warnings:
             warn(warning if len(estimates) == 1 else f"image {index}: {warning}")
-        images += [] if found is None else [found.image]
+        images += [] if found is None else [items[index].with_fill(found.image)]
         statuses.append(status_of(estimate, found))
-        params.append((found.params if found else {}) | estimate.params)
+        params.append((found.params if found else {}) | estimate.params | items[index].fill_report())
     size = np.max([estimate.psf.shape[2:] for estimate in estimates], 0).tolist()
     psf = torch.cat([Domain.around(one.psf.shape[2:], size).embed(one.psf) for one in estimates])
     leading = layout.leading if len(capture.image) > layout.batched[0] else layout.leading[:-1]
@@ -112,7 +112,7 @@ def _applied(estimate: PSFEstimate) -> Tensor:
 
 
 def _restore(
-    capture: Measurement, estimates: Sequence[PSFEstimate], options: Options, report: Report | None
+    capture: Measurement, estimates: Sequence[PSFEstimate], layer: AutoDeconvolution, report: Report | None
 ) -> list[Restored]:
     """A result for each of ``estimates``, which are of one ``_kind``."""
     first, image = estimates[0], capture.image
@@ -120,17 +120,17 @@ def _restore(
         return [Restored(first.image, Status.COMPLETED, 0, {}, {})]
     grid, count = first.grid, len(image) // len(estimates)
     if first.error is None:
-        options = options.with_defaults(nonnegative=first.nonnegative or None)
+        layer = layer.with_defaults(nonnegative=first.nonnegative or None)
     else:
         costly = grid is not None or (image.is_cpu and image[:count].numel() > _LARGE)
         errors = per_item(image.new_tensor([one.error for one in estimates]), image)
-        options = replace(options, psf_error=errors).with_defaults(iterations=_SHORT if costly else None)
+        layer = layer.with_options(psf_error=errors).with_defaults(iterations=_SHORT if costly else None)
     psf = torch.cat([_applied(one) for one in estimates]) if grid is None else grid
-    found, results = restore(capture, psf, options, report, grid=grid is not None), []
+    found, results = restore(layer, capture, psf, report, grid=grid is not None), []
     for start in range(0, len(image), count):
         own = share(found.params, slice(start, start + count))
         chosen = plain(own, (-1,) if count * image.shape[1] > 1 else ())
-        method = {"restoration": chosen.get("method", options.named)} | given(sensor=chosen.get("sensor"))
+        method = {"restoration": chosen.get("method", layer.named)} | given(sensor=chosen.get("sensor"))
         method |= confidence_of(own)
         params = method if first.error is None else chosen | method
         results.append(found._replace(image=found.image[start : start + count], params=params))

@@ -7,52 +7,35 @@ from typing import Any
 
 from torch import Tensor
 
-from .. import psf as psfs
-from ..backend.layout import Array, Device, Layout, as_tensor, psf_axes
+from ..backend.layout import Array, Device, Layout
 from ..checks import given, one_of
 from ..measure.measurement import Measurement
-from ..operators.domain import BOUNDARIES
-from ..problems.sensor import Sensor, check_sensor
-from ..restore.options import METHODS, Options
+from ..measure.reading import read_measurement, read_sensor
+from ..restorers import METHODS, AutoDeconvolution, Options
 
 Restoration = str | Mapping[str, Any] | None
 """How a task that finds a PSF then restores: a method, options of ``deconvolve``, or not at all."""
 
-_OWN = ("psf_error", "checked")  # options that tasks set
+_OWN = ("psf_error", "checked", "preferred")  # options that tasks set
 
 
 def read_image(
-    image: Array, ndim: int, mask: Array | None, boundary: str, channel_axis: int | None, device: Device
+    image: Array,
+    ndim: int,
+    mask: Array | None,
+    boundary: str,
+    channel_axis: int | None,
+    device: Device,
+    auto_mask: bool,
+    origin: str,
 ) -> tuple[Layout, Measurement]:
-    """Arrange an image, zero where masked, and refuse values that are not finite."""
+    """Arrange an image with ``ndim`` spatial axes, and find its valid pixels."""
     layout, x = Layout.of(image, ndim, channel_axis=channel_axis, device=device)
-    valid = None
-    if mask is not None:
-        valid = (layout.alongside(mask, "mask") != 0).expand_as(x)
-        if not valid.flatten(2).any(2).all():
-            raise ValueError(
-                "the mask leaves an image with no valid pixel; it is true where a pixel is valid"
-            )
-        x = x.where(valid, 0)
-    if not x.detach().sum().isfinite() and (count := int((~x.isfinite()).sum())):
-        raise ValueError(
-            f"the image has {count} NaN or infinite pixel(s); leave them out with mask=isfinite(image)"
-        )
-    return layout, Measurement(
-        x.detach() if layout.numpy else x, valid, one_of("boundary", boundary, BOUNDARIES)
-    )
+    return layout, read_measurement(layout, x, mask, boundary, auto_mask=auto_mask, origin=origin)
 
 
-def read_psf(psf: Array) -> tuple[Tensor, int]:
-    """A checked PSF with sum 1, in the shape that it came in, and its number of spatial axes."""
-    kernel = as_tensor(psf, "psf")
-    ndim = psf_axes(kernel)
-    psfs.check(kernel.detach(), ndim)
-    return psfs.normalize(kernel, ndim), ndim
-
-
-def read_options(layout: Layout, **options: Any) -> Options:
-    """The options of ``deconvolve``, with those that are arrays checked and arranged like the image."""
+def read_layer(layout: Layout, **options: Any) -> AutoDeconvolution:
+    """The layer with these options of ``deconvolve``. Arrays among them are arranged like the image."""
     options, known = given(**options), [field.name for field in fields(Options) if field.name not in _OWN]
     for name in options.keys() - known:
         raise ValueError(f"{name} is no option of a restoration; those are {', '.join(known)}")
@@ -65,32 +48,11 @@ def read_options(layout: Layout, **options: Any) -> Options:
         options["sensor"] = read_sensor(layout, options["sensor"])
     if "voxel_size" in options:
         options["voxel_size"] = tuple(options["voxel_size"])
-    return Options(**options)
+    return AutoDeconvolution.for_task(Options(**options))
 
 
-def read_sensor(layout: Layout, parts: Mapping[str, Any]) -> Sensor:
-    """The parts of a sensor that the user states, each a number or one for each image."""
-    check_sensor(parts)
-    values = {
-        name: layout.alongside(x, f"the sensor's {name}").detach() for name, x in given(**parts).items()
-    }
-    for name, x in values.items():
-        if x[0, 0].numel() > 1:
-            raise ValueError(f"the sensor's {name} must be a number, or one for each image; it is not a map")
-        for extreme in x.aminmax():
-            check_sensor({name: float(extreme)})
-    sensor = Sensor(**values)
-    if (
-        sensor.floor is not None
-        and sensor.saturation is not None
-        and (sensor.floor >= sensor.saturation).any()
-    ):
-        raise ValueError("the sensor's floor must lie below its saturation")
-    return sensor
-
-
-def read_restoration(layout: Layout, restoration: Restoration, **defaults: Any) -> Options | None:
-    """The options of ``restoration``. The task's ``weight`` among the ``defaults`` is that of a TV."""
+def read_restoration(layout: Layout, restoration: Restoration, **defaults: Any) -> AutoDeconvolution | None:
+    """The layer that ``restoration`` asks for. A ``weight`` among the ``defaults`` is that of a TV."""
     if restoration is None:
         return None
     if not isinstance(restoration, str | Mapping):
@@ -101,9 +63,9 @@ def read_restoration(layout: Layout, restoration: Restoration, **defaults: Any) 
     one_of("restoration", asked.get("method", "auto"), METHODS)
     if asked.get("method", "auto") not in ("auto", "tv"):
         defaults.pop("weight", None)
-    options = read_options(layout, **{k: defaults.pop(k, None) for k in ("compile", "sensor")} | asked)
+    layer = read_layer(layout, **{k: defaults.pop(k, None) for k in ("compile", "sensor")} | asked)
     arrays = {k: positive(layout, v, k) for k, v in given(**defaults).items() if k != "nonnegative"}
-    return options.with_defaults(**defaults | arrays)
+    return layer.with_defaults(**defaults | arrays)
 
 
 def positive(layout: Layout, value: Any, name: str) -> Tensor:

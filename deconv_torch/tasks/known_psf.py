@@ -1,8 +1,7 @@
 """Deconvolution with a known PSF."""
 
 from collections.abc import Mapping, Sequence
-
-import numpy as np
+from dataclasses import replace
 
 from ..autodiff import GradientMode
 from ..backend.fusion import Compile
@@ -10,12 +9,13 @@ from ..backend.layout import Array, Device, available
 from ..backend.trees import map_tensors
 from ..errors import warn
 from ..learned import Model
-from ..measure.measurement import Measurement, magnitude
+from ..measure.measurement import magnitude
+from ..measure.reading import read_psf
 from ..operators.sampling import Stride, repeated, spread
 from ..progress import Progress
-from ..restore import restore
+from ..scale import restore
 from .conclusion import plain, running
-from .inputs import read_image, read_options, read_psf
+from .inputs import read_image, read_layer
 from .result import Result
 
 # An FFT in float32 errs by up to this share of the peak.
@@ -37,6 +37,8 @@ def deconvolve(
     stride: Stride = 1,
     nonnegative: bool | None = None,
     mask: Array | None = None,
+    auto_mask: bool = True,
+    origin: str = "auto",
     norm: str | None = None,
     voxel_size: Sequence[float] | None = None,
     accelerate: bool | None = None,
@@ -62,8 +64,9 @@ def deconvolve(
     (``terms.GoodRoughness``), where u ≥ 0 is the light above the background, and then restores the flux.
     ``"richardson-lucy"`` maximises the Poisson likelihood. Unless ``iterations`` or ``tolerance`` is given,
     it stops once the residual is as small as the noise, or levels off. ``"learned"`` runs a trained
-    ``model`` on 2-D images. Unless an option rules it out, ``"auto"`` takes the shipped model for a
-    photograph, and ``"counts"`` for points of light and for other images with photon noise; otherwise TV.
+    ``model`` on 2-D images. ``"auto"`` takes the shipped model for a photograph, and ``"counts"`` for a
+    measurement; see ``origin``. Where an option rules that method out, it takes TV. The work is done by
+    ``nn.AutoDeconvolution``.
 
     Whenever a weight or a stopping point is left open, the sensor is estimated and reported in
     ``params["sensor"]``. Hot pixels are then repaired, TV and the shipped model allow for clipping, and that
@@ -91,7 +94,12 @@ def deconvolve(
         stride: the PSF and the result lie on a grid that is so many times finer, with pixel i of the image at
             stride · i; one number, or one for each axis. Masks and maps are given on the image's own grid.
         nonnegative: keep x ≥ 0; the default under Poisson noise, and for counts that are not negative.
-        mask: true where a pixel is valid.
+        mask: true where a pixel is valid. The others are filled in.
+        auto_mask: also leave out constant frames, bars and fill that the blur cannot have made. Those pixels
+            come back unchanged, and ``params["invalid_pixels"]`` counts them.
+        origin: what recorded the image: ``"photograph"`` or ``"measurement"``. ``"auto"`` takes a volume,
+            integers of more than eight bits and photon counts for a measurement, and all else for a
+            photograph.
         norm: the norm of the TV: ``"isotropic"``, ``"anisotropic"`` or ``"colour"``, which couples the
             channels.
         voxel_size: the spacing on each spatial axis, in any one unit. ∇ then counts in the finest.
@@ -135,9 +143,9 @@ def deconvolve(
         True
     """
     kernel, ndim = read_psf(psf)
-    layout, capture = read_image(image, ndim, mask, boundary, channel_axis, None)
+    layout, capture = read_image(image, ndim, mask, boundary, channel_axis, None, auto_mask, origin)
     target = None if device is None else available(device)
-    options = read_options(
+    layer = read_layer(
         layout,
         method=method,
         model=model,
@@ -158,12 +166,17 @@ def deconvolve(
     )
     kernels = kernel.to(capture.image) if psf_grid else layout.psf(kernel)
     with running(layout, progress, "deconvolve") as report:
-        fine = Measurement(*spread(capture.image, capture.mask, stride), capture.boundary)
-        options = map_tensors(lambda x: repeated(x, stride), options)
-        found = restore(fine, kernels, options, report, grid=psf_grid, device=target)
-    poisson = noise == "poisson" or method == "richardson-lucy"
-    poisson = poisson and bool(np.any(found.params.get("method", method) != "counts"))
+        fine = map_tensors(lambda x: repeated(x, stride), capture)
+        values, valid = spread(capture.image, capture.mask, stride)
+        layer = layer.mapped(lambda x: repeated(x, stride))
+        found = restore(
+            layer, replace(fine, image=values, mask=valid), kernels, report, grid=psf_grid, device=target
+        )
+        restored = fine.with_fill(found.image.to(values.device))
+    method = found.params.get("method", method)
+    poisson = method == "richardson-lucy" or (noise == "poisson" and method != "counts")
     if poisson and (count := int((capture.image < -_ROUNDING * magnitude(capture.image)).sum())):
         warn(f"{count} negative pixel(s) count as zero under Poisson noise")
-    arrays = layout.export(layout.restore(found.image)), layout.export(kernel)
-    return Result(*arrays, found.status, found.iterations, plain(found.params, layout.leading), found.history)
+    arrays = layout.export(layout.restore(restored)), layout.export(kernel)
+    params = plain(found.params, layout.leading) | capture.fill_report()
+    return Result(*arrays, found.status, found.iterations, params, found.history)

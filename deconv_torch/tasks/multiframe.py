@@ -1,17 +1,16 @@
 """One sharp image, and a PSF for each frame, from frames of one scene."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ..backend.fusion import Compile
 from ..backend.layout import Array, Device, Layout, as_tensor
-from ..backend.trees import map_tensors
 from ..checks import check_numbers, given, one_of
 from ..estimators.multiframe import fit_frames
 from ..measure.measurement import Measurement
 from ..progress import Progress, stage
-from ..restore.frames import fuse, restore_frames
+from ..scale.frames import fuse, restore_frames
 from .conclusion import confidence_of, running, status_of, warn_of_fixed_psf
 from .inputs import Restoration, read_image, read_restoration, read_size
 from .result import Result
@@ -45,6 +44,8 @@ def deconvolve_multiframe(
     restoration: Restoration = "auto",
     boundary: str = "unknown",
     mask: Array | None = None,
+    auto_mask: bool = True,
+    origin: str = "auto",
     compile: Compile = "auto",
     channel_axis: int | None = None,
     device: Device = None,
@@ -74,7 +75,7 @@ def deconvolve_multiframe(
         data_range: the value of white, which the paper's constants take as 1; the frames' peak unless given.
         chunk_size: the frames that are restored at once; about four million pixels' worth unless given.
         restoration: the ``method`` of ``deconvolve``, a dict of its options, or ``None`` for the PSF alone.
-        boundary, mask, compile, channel_axis, device, progress: see ``deconvolve``.
+        boundary, mask, auto_mask, origin, compile, channel_axis, device, progress: see ``deconvolve``.
 
     Returns:
         A ``Result`` whose ``image`` is fused from all frames and has the shape of one, and whose ``psf`` is
@@ -104,26 +105,33 @@ def deconvolve_multiframe(
     check_numbers(iterations, weight=weight, data_range=data_range)
     if chunk_size is not None and not (isinstance(chunk_size, int) and chunk_size > 0):
         raise ValueError(f"chunk_size must be a whole number from 1 up; got {chunk_size!r}")
-    layout, capture = _read_frames(frames, mask, boundary, channel_axis, device)
+    layout, capture = _read_frames(frames, mask, boundary, channel_axis, device, auto_mask, origin)
     size = read_size(psf_size, capture.image.shape[2:])
-    options = read_restoration(layout, restoration, weight=weight, compile=compile)
+    layer = read_restoration(layout, restoration, weight=weight, compile=compile)
     chunk = chunk_size or max(1, _CHUNK_PIXELS // capture.image[0].numel())
     usual = "prediction" if model == "gaussian" else "likelihood"
     chosen: dict[str, Any] = {"method": usual} if method == "auto" else {}
     settings = given(method=method, model=model, register=register, weight=weight, iterations=iterations)
     settings |= given(data_range=data_range, chunk_size=chunk) | chosen
+    chosen |= capture.fill_report()
     with running(layout, progress, "multiframe") as report:
         estimate, capture = fit_frames(capture, size, settings, compile, stage(report, 0, 0.6))
         warn_of_fixed_psf([estimate], 'model="gaussian" or nn.BlindDeconvolution', capture.image)
         image = each = fused = None
-        if options is not None and estimate.applied is not None:
-            options = map_tensors(lambda x: x.transpose(0, 1) if len(layout.given) == 3 else x, options)
+        if layer is not None and estimate.applied is not None:
+            layer = layer.mapped(lambda x: x.transpose(0, 1) if len(layout.given) == 3 else x)
             alone = estimate.image if restoration == "auto" else None
             if alone is None:
-                alone = restore_frames(capture, estimate.applied, options, chunk, stage(report, 0.6, 1))
-            fused = fuse(capture, estimate.applied, options, chunk)
+                found = restore_frames(layer, capture, estimate.applied, chunk, stage(report, 0.6, 1))
+                alone, layer = found.image, layer.following(found.params)
+            fused = fuse(layer, capture, estimate.applied, chunk)
+            alone, scene = capture.with_fill(alone), fused.image
+            if (
+                capture.fill is not None and capture.mask is not None
+            ):  # one frame's data make up for another's fill
+                scene = capture[:1].with_fill(scene).where(~capture.mask.any(0, keepdim=True), scene)
             chosen |= confidence_of(fused.params)
-            image = layout.export(layout.restore(fused.image.expand_as(alone))[0].clone())
+            image = layout.export(layout.restore(scene.expand_as(alone))[0].clone())
             each = layout.export(layout.restore(alone))
     psfs, status, params = (
         layout.export(estimate.psf[:, 0]),
@@ -134,7 +142,13 @@ def deconvolve_multiframe(
 
 
 def _read_frames(
-    frames: Array, mask: Array | None, boundary: str, channel_axis: int | None, device: Device
+    frames: Array,
+    mask: Array | None,
+    boundary: str,
+    channel_axis: int | None,
+    device: Device,
+    auto_mask: bool,
+    origin: str,
 ) -> tuple[Layout, Measurement]:
     """Arrange the frames as ``(F, C, H, W)``, filled where they are masked."""
     shape = tuple(as_tensor(frames, "frames").shape)
@@ -145,8 +159,8 @@ def _read_frames(
         )
     if channel_axis is not None and (len(shape) == 3 or channel_axis in (0, -4)):
         raise ValueError(f"channel_axis={channel_axis} does not fit frames of shape {shape}; they come first")
-    layout, capture = read_image(frames, 2, mask, boundary, channel_axis, device)
+    layout, capture = read_image(frames, 2, mask, boundary, channel_axis, device, auto_mask, origin)
     if min(capture.image.shape[2:]) < 16:
         raise ValueError(f"frames need 16 pixels on each side; got {tuple(capture.image.shape[2:])}")
-    capture = Measurement(capture.filled(), capture.mask, boundary)
+    capture = replace(capture, image=capture.filled())
     return layout, capture.folded() if len(shape) == 3 else capture

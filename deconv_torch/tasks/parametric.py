@@ -31,6 +31,8 @@ def deconvolve_parametric(
     restoration: Restoration = "auto",
     boundary: str = "unknown",
     mask: Array | None = None,
+    auto_mask: bool = True,
+    origin: str = "auto",
     channel_axis: int | None = None,
     device: Device = None,
     progress: Progress = False,
@@ -66,7 +68,7 @@ def deconvolve_parametric(
         nonnegative: keep x ≥ 0. By default x(p) does, and the result does if the background is black.
         iterations: the most steps of each outer search.
         restoration: the ``method`` of ``deconvolve``, a dict of its options, or ``None`` for the PSF alone.
-        boundary, mask, channel_axis, device, progress: as for ``deconvolve``.
+        boundary, mask, auto_mask, origin, channel_axis, device, progress: as for ``deconvolve``.
 
     Returns:
         A ``Result`` with the restored image and the fitted PSF. Its ``params`` hold the fitted parameters by
@@ -99,8 +101,10 @@ def deconvolve_parametric(
         refuse(method, weight=weight)
     if optimizer == "implicit-filtering":
         refuse(optimizer, "optimizer", jacobian=jacobian)
-    layout, capture = read_image(image, _axes(model, initial, psf_size), mask, boundary, channel_axis, device)
-    options, shape = read_restoration(layout, restoration, nonnegative=nonnegative), capture.image.shape[2:]
+    layout, capture = read_image(
+        image, _axes(model, initial, psf_size), mask, boundary, channel_axis, device, auto_mask, origin
+    )
+    layer, shape = read_restoration(layout, restoration, nonnegative=nonnegative), capture.image.shape[2:]
     size = read_size([min(_WIDEST, n // 4 * 2 + 1) for n in shape] if psf_size is None else psf_size, shape)
     settings = given(initial=initial, psf_size=psf_size, optimizer=optimizer, jacobian=jacobian)
     settings |= given(weight=weight, nonnegative=nonnegative, iterations=iterations)
@@ -108,7 +112,7 @@ def deconvolve_parametric(
         items = shared(capture.items(), stage(report, 0, 0.8))
         estimates = [fit(item, model, size, method, settings, watch) for item, watch in items]
         warn_of_fixed_psf(estimates, 'method="likelihood" or nn.BlindDeconvolution', capture.image)
-        return conclude(layout, capture, estimates, options, stage(report, 0.8, 1))
+        return conclude(layout, capture, estimates, layer, stage(report, 0.8, 1))
 
 
 def _axes(model: str | nn.Module, initial: Mapping[str, float] | None, psf_size: object) -> int:

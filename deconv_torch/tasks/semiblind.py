@@ -27,6 +27,8 @@ def deconvolve_semiblind(
     restoration: Restoration = "auto",
     boundary: str = "unknown",
     mask: Array | None = None,
+    auto_mask: bool = True,
+    origin: str = "auto",
     channel_axis: int | None = None,
     device: Device = None,
     progress: Progress = False,
@@ -55,7 +57,7 @@ def deconvolve_semiblind(
         iterations, tolerance: of the joint solve; see ``deconvolve``.
         restoration: the ``method`` of ``deconvolve``, a dict of its options, or ``None`` for the PSF alone.
             Under ``"auto"``, the published methods return their own image.
-        boundary, mask, channel_axis, device, progress: as for ``deconvolve``.
+        boundary, mask, auto_mask, origin, channel_axis, device, progress: as for ``deconvolve``.
 
     Returns:
         A ``Result`` whose ``psf`` has the size of ``psf_guess``, for each image that has its own.
@@ -83,8 +85,10 @@ def deconvolve_semiblind(
     settings = numbers | given(nonnegative=nonnegative, iterations=iterations, tolerance=tolerance)
     guess = as_tensor(psf_guess, "psf_guess")
     require_usable(guess, psf_axes(guess), positive_sum=False)
-    layout, capture = read_image(image, psf_axes(guess), mask, boundary, channel_axis, device)
-    options = read_restoration(
+    layout, capture = read_image(
+        image, psf_axes(guess), mask, boundary, channel_axis, device, auto_mask, origin
+    )
+    layer = read_restoration(
         layout, restoration, weight=weight, noise_level=noise_level, nonnegative=nonnegative
     )
     if (guess := layout.psf(guess)).shape[1] > 1:
@@ -98,6 +102,4 @@ def deconvolve_semiblind(
             for index, (part, watch) in enumerate(shared(parts, stage(report, 0, 0.7)))
             for estimate in solve_jointly(part, measured[index % len(measured)], method, settings, watch)
         ]
-        return conclude(
-            layout, capture, estimates, options, stage(report, 0.7, 1), anew=restoration != "auto"
-        )
+        return conclude(layout, capture, estimates, layer, stage(report, 0.7, 1), anew=restoration != "auto")

@@ -16,18 +16,19 @@ from .. import io
 from ..backend import memory
 from ..backend.batch import part
 from ..backend.layout import Array, Device, Layout, available
-from ..backend.trees import map_tensors
-from ..checks import given
+from ..checks import given, one_of
 from ..errors import warn
+from ..measure.measurement import ORIGINS
+from ..measure.reading import read_psf
 from ..problems import Status
 from ..progress import Progress, reporting
-from ..restore import Options
-from ..restore.cluster import Ledger, connected, each
-from ..restore.stored import Counts, StoredImage, places
-from ..restore.tiled import TileSolver, reach, tile_core
-from ..restore.tiles import Tile, cut
+from ..restorers import Options
+from ..scale.cluster import Ledger, connected, each
+from ..scale.stored import Counts, StoredImage, places
+from ..scale.tiled import TileSolver, reach, tile_core
+from ..scale.tiles import Tile, cut
 from .conclusion import listed, plain
-from .inputs import read_options, read_psf
+from .inputs import read_layer
 from .result import Result
 
 
@@ -35,8 +36,12 @@ from .result import Result
 def _restore_tile(job: tuple[StoredImage, StoredImage, TileSolver, Tile]) -> tuple[str, int, Counts]:
     source, target, solver, tile = job
     found = solver(source.read, tile)
-    flux = all(group.method == "counts" for group in solver.groups)
-    return found.status.name, int(found.iterations), target.write(tile.core, found.image, source, flux=flux)
+    counts = target.write(tile.core, found.image, source, flux=solver.config.method == "counts")
+    return (
+        found.status.name,
+        int(found.iterations),
+        counts._replace(fill=found.params.get("invalid_pixels", 0)),
+    )
 
 
 def deconvolve_zarr(
@@ -48,6 +53,8 @@ def deconvolve_zarr(
     axes: str | None = None,
     index: int | None = None,
     mask: str | os.PathLike[str] | None = None,
+    auto_mask: bool = True,
+    origin: str = "auto",
     dtype: DTypeLike | None = None,
     overwrite: bool = False,
     tile: int | None = None,
@@ -65,7 +72,8 @@ def deconvolve_zarr(
     Args:
         source: the Zarr folder to read.
         destination: the Zarr folder to write.
-        psf, tile, psf_grid, progress: as for ``deconvolve``.
+        psf, tile, psf_grid, auto_mask, progress: as for ``deconvolve``.
+        origin: as for ``deconvolve``. ``"auto"`` takes a store for a measurement, unless it holds colours.
         scheduler: the address of a Dask scheduler. Its workers must see both folders at the same paths.
         axes: the array's axes in stored order, such as ``"ZYX"``, if the file does not name them.
         index: which of the store's images, from 0.
@@ -121,13 +129,18 @@ def deconvolve_zarr(
     channels, shape = lengths.get("C", 1), tuple(lengths[axis] for axis in spatial)
     together = channels if stored.metadata.get("rgb") else 1
     layout, _ = Layout.of(np.zeros((channels, *(1,) * ndim), np.result_type(stored.data.dtype, "f")), ndim)
+    layer = read_layer(layout, **options)
     asked, kernels = (
-        read_options(layout, **options),
-        kernel.to(layout.dtype) if psf_grid else layout.psf(kernel),
+        layer.options,
+        kernel.to(layout.dtype)
+        if psf_grid
+        else layout.psf(kernel[None, None] if kernel.ndim == 3 else kernel),
     )
+    if one_of("origin", origin, ORIGINS) == "auto":
+        origin = "photograph" if stored.metadata.get("rgb") else "measurement"
     target = torch.device(device or "cpu")
     here = target if scheduler is None else torch.device("cpu")
-    size = reach(kernels, asked, asked.boundary or "unknown")
+    size = reach(layer, kernels, asked.boundary or "unknown")
     tile = memory.default_tile(ndim, size, target) if tile is None else tile or max(shape)
     core = tile_core((1, together, *shape), kernels, psf_grid, tile, available(here), size)
     assert core is not None
@@ -138,15 +151,29 @@ def deconvolve_zarr(
         for place in places(lengths, spatial, together):
             image = StoredImage(stored.data, stored.axes, spatial, place, valid)
             own = kernels if psf_grid else part(kernels, *image.channels)
-            local = map_tensors(lambda x: x.to(here), asked[image.channels])
-            solver = TileSolver.survey(
-                image.read, shape, own.to(here), psf_grid, local, asked.boundary or "unknown"
+            local = layer.only(image.channels).mapped(lambda x: x.to(here))
+            solver = TileSolver.configure(
+                local,
+                image.read,
+                shape,
+                own.to(here),
+                psf_grid,
+                asked.boundary or "unknown",
+                origin,
+                auto_mask,
             )
+            layer = layer.following(solver.params)
             images.append((image, replace(solver, device=target)))
             params.append(plain(solver.params, (together,)))
 
         job = {"source": str(Path(source).resolve()), "shape": stored.data.shape, "axes": stored.axes}
-        job |= {"core": core, "params": params, "dtype": str(dtype), "options": repr(asked)}
+        job |= {
+            "core": core,
+            "params": params,
+            "dtype": str(dtype),
+            "auto_mask": auto_mask,
+            "options": repr(asked),
+        }
         job |= {"psf": _digest([kernel], asked)} | given(index=index, mask=mask and _identify(Path(mask)))
         ledger = Ledger(destination, job, overwrite)
         if not ledger.resumed:
@@ -171,13 +198,16 @@ def deconvolve_zarr(
     _check_destination(Path(source), destination, overwrite)  # the job may have taken hours
     ledger.close()
 
-    _warn_of(Counts(*map(sum, zip(*(Counts(*outcome[2]) for outcome in outcomes), strict=True))), output.data)
+    counts = Counts(*map(sum, zip(*(Counts(*outcome[2]) for outcome in outcomes), strict=True)))
+    _warn_of(counts, output.data)
     return Result(
         io.open_zarr(destination, axes=order).data,
         kernel.numpy(),
         Status.worst(Status[outcome[0]] for outcome in outcomes),
         max((outcome[1] for outcome in outcomes), default=0),
-        listed(params) | {"tile": max(core), "resumed_tiles": len(done)},
+        listed(params)
+        | {"tile": max(core), "resumed_tiles": len(done)}
+        | given(invalid_pixels=counts.fill or None),
         {},
     )
 

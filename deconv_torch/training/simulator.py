@@ -10,11 +10,11 @@ from torch import Tensor
 
 from .. import io
 from .. import psf as psfs
+from ..measure.reading import read_psf
 from ..operators import Domain
 from ..operators.convolution import convolve
 from ..operators.fourier import power, rfft, taper
 from ..problems.sensor import HIGH_BAND, MIDDLE_BAND, SRGB, Sensor
-from ..tasks.inputs import read_psf
 from .batch import Batch
 from .camera import Camera, Response, quantised
 from .degradation import Blur, Noise

@@ -5,14 +5,15 @@ from unittest.mock import patch
 
 import numpy as np
 import torch
+from deconv_torch.restore.choose import choose
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 import deconv_torch as dt
 from deconv_torch.measure.measurement import Measurement
-from deconv_torch.restore import Options, check
-from deconv_torch.restore.choose import choose
-from deconv_torch.restore.run import run
+from deconv_torch.restorers import harm as check
+from deconv_torch.restorers.result import run
+from deconv_torch.scale import Options
 from deconv_torch.training.camera import Camera
 from deconv_torch.training.degradation import Blur, Noise
 from deconv_torch.training.screening import Pictures
@@ -40,7 +41,7 @@ def trial(scene: Tensor, wrong: bool, random: np.random.Generator) -> tuple[Tens
         found.append(check.marks(*arguments))
         return torch.zeros_like(arguments[-1])
 
-    with patch("deconv_torch.restore.run.chance_of_harm", record):
+    with patch("deconv_torch.scale.run.chance_of_harm", record):
         groups = choose(capture, psf, Options(method="learned"))
         result = run(capture, psf, [replace(group, compile=False) for group in groups]).image
     images = torch.cat([shot.blurred, result, torch.lerp(shot.blurred, result, check.TUNING.mild)])

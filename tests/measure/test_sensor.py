@@ -6,7 +6,7 @@ from scipy import ndimage
 import deconv_torch as dt
 from deconv_torch.measure.measurement import Measurement
 from deconv_torch.measure.noise import noise_level
-from deconv_torch.measure.sensor import measure_pixels, measure_spectrum
+from deconv_torch.measure.survey import Survey
 from deconv_torch.problems.sensor import SRGB, Sensor, ToneCurve
 from tests.scenes import camera, capture, photograph
 
@@ -20,9 +20,9 @@ def batched(x, ndim=2):
 
 def measured(image, psf):
     image, psf = batched(image), batched(psf)
-    repaired, sensor, _ = measure_pixels(Measurement(image), psf, Sensor(), repair=True)
-    sensor, _ = measure_spectrum(repaired, psf, sensor, Sensor(), colour=image.shape[1] == 3)
-    return repaired.image[0].numpy(), {name: float(x.mean()) for name, x in sensor.parts.items()}
+    survey = Survey(Measurement(image), psf, repair=True)
+    sensor, _ = survey.spectrum(torch.tensor([image.shape[1] == 3]))
+    return survey.repaired.image[0].numpy(), {name: float(x.mean()) for name, x in sensor.parts.items()}
 
 
 def test_the_tone_curve_is_srgb_and_has_the_slope_that_it_says():
@@ -56,7 +56,7 @@ def test_a_stated_offset_gives_the_read_noise_and_the_other_way_round(stated):
     light, random = capture(photograph(size=256), dt.psf.gaussian(3.0), 0.0)[0], np.random.default_rng(0)
     image = batched(500 + 4 * random.poisson(400 * light) + 20 * random.standard_normal(light.shape))
     known = Sensor(**{name: batched(value) for name, value in stated.items()})
-    sensor = measure_pixels(Measurement(image), batched(ROUND), known, repair=False)[1]
+    sensor = Survey(Measurement(image, sensor=known), batched(ROUND), repair=False).repaired.sensor
     assert (float(sensor.offset), float(sensor.read_noise)) == pytest.approx((500, 20), rel=0.1)
 
 

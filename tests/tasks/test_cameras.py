@@ -10,7 +10,7 @@ from scipy import signal
 
 import deconv_torch as dt
 from deconv_torch.errors import DeconvolutionWarning
-from deconv_torch.restore import check
+from deconv_torch.restorers import harm as check
 from tests.scenes import camera, capture, photograph, psnr, relative_error
 
 SHAKE = dt.psf.shake(13, seed=3).numpy()

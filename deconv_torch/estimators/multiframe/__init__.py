@@ -46,7 +46,8 @@ def fit_frames(
         descent, shapes, fraction = fits
     frames, inside = translated(frames, back := -whole.to(frames.device))
     valid = inside if capture.mask is None else inside & translated(capture.mask, back)[0]
-    capture = Measurement(frames, valid, capture.boundary)
+    fill = None if capture.fill is None else translated(capture.fill, back)[0]
+    capture = replace(capture, image=frames, mask=valid, fill=fill)
     if method == "variance":
         params = {} if "weight" in given else {"weight": TUNING.weight * unit}
         alpha, fused = {**params, **given}["weight"] / unit, fused_descent(compile, frames, limit)

@@ -105,7 +105,7 @@ def test_the_name_ome_zarr_gives_ngff_in_its_order_of_axes(tmp_path):
 def test_a_scheduler_without_workers_is_named_and_the_job_waits(tmp_path, image, monkeypatch):
     from distributed import LocalCluster
 
-    monkeypatch.setattr("deconv_torch.restore.cluster._PATIENCE", 0.1)
+    monkeypatch.setattr("deconv_torch.scale.cluster._PATIENCE", 0.1)
     settings = {"processes": False, "protocol": "tcp://", "threads_per_worker": 1, "dashboard_address": None}
     options, said = {"method": "wiener", "weight": 0.01, "tile": 64}, []
     with LocalCluster(n_workers=0, host="127.0.0.1", **settings) as cluster:
@@ -114,7 +114,7 @@ def test_a_scheduler_without_workers_is_named_and_the_job_waits(tmp_path, image,
             said.append(message)
             cluster.scale(1)
 
-        monkeypatch.setattr("deconv_torch.restore.cluster.warn", start_a_worker)
+        monkeypatch.setattr("deconv_torch.scale.cluster.warn", start_a_worker)
         paths = tmp_path / "in.zarr", tmp_path / "out.zarr"
         result = dt.deconvolve_zarr(*paths, PSF, scheduler=cluster.scheduler_address, **options)
     assert "has no workers" in said[0]

@@ -1,4 +1,4 @@
-"""Restoring one image tile by tile, with settings that are chosen once for all of it."""
+"""Restoring one image tile by tile, with a config that is chosen once for all of it."""
 
 import itertools
 import math
@@ -16,25 +16,19 @@ from ..backend.batch import part
 from ..backend.fusion import decide
 from ..backend.trees import map_tensors
 from ..measure.measurement import Measurement
+from ..measure.valid import without_fill
 from ..operators.base import spatial_axes, total
 from ..operators.fourier import fast_length
 from ..problems import Status
-from ..problems.sensor import Sensor
 from ..progress import Report, shared
-from .choose import choose
-from .counts import short_margin
-from .options import Options
-from .run import Restored, gather, run, tabulate
-from .settings import EVERYWHERE, Settings, Where
+from ..restorers import Config, Restored, Restorer
+from ..restorers.result import EVERYWHERE, Where, gather, tabulate
 from .tiles import Read, Tile, Window, cut, even, read_around, sample
 
-# The side of the part of the sample on which the answer is checked.
-_CHECKED = 512
 
-
-def reach(psf: Tensor, options: Options, boundary: str) -> tuple[int, ...]:
+def reach(restorer: Restorer, psf: Tensor, boundary: str) -> tuple[int, ...]:
     """The size of the part of ``psf`` for which a solve, and the overlap of tiles, must make room."""
-    margin = short_margin(psf, options) if boundary == "unknown" else None
+    margin = restorer.margin(psf) if boundary == "unknown" else None
     return tuple(psf.shape[2:]) if margin is None else tuple(m + 1 for m in margin)
 
 
@@ -94,51 +88,35 @@ def smaller_core(
     return even(shape, side)
 
 
-def in_one_piece(capture: Measurement, psf: Tensor, options: Options, report: Report | None) -> Restored:
-    """Restore images together, on the device of ``psf``."""
-    capture = map_tensors(lambda x: x.to(psf.device), capture)
-    # Unlike a sample for tiles, the choice saw every pixel. If it found no outlier, none is sought again.
-    groups = [
-        replace(one, outliers=None) if one.outliers and not one.outliers.parts["outliers"].any() else one
-        for one in choose(capture, psf, options)
-    ]
-    return run(capture, psf, groups, report)
-
-
 def in_tiles(
-    capture: Measurement,
-    psf: Tensor,
-    grid: bool,
-    options: Options,
-    core: tuple[int, ...],
-    report: Report | None,
+    restorer: Restorer, y: Measurement, psf: Tensor, grid: bool, core: tuple[int, ...], report: Report | None
 ) -> Restored:
     """Restore images that lie in memory, one image and one tile at a time, on the device of ``psf``."""
-    image, shape = capture.image, capture.image.shape[2:]
+    image, shape = y.image, y.image.shape[2:]
     memory.require(
         image.nbytes, image.device, "the result", "store the image as Zarr and use deconvolve_zarr"
     )
-    tiles = cut(shape, core, reach(psf, options, capture.boundary), capture.boundary == "circular")
+    tiles = cut(shape, core, reach(restorer, psf, y.boundary), y.boundary == "circular")
 
     def read(item: Measurement, window: Window) -> Tensor:
         item = item[:, :, *window]
         return item.image if item.mask is None else item.image.where(item.mask, torch.nan)
 
-    def parts() -> Iterator[tuple[Where, Restored]]:
+    def parts(restorer: Restorer) -> Iterator[tuple[Where, Restored]]:
         for index, watch in shared(range(len(image)), report):
             where = (slice(index, index + 1), slice(None))
-            item, kernel = capture[where], psf if grid else part(psf, *where)
+            item, kernel, own = y[where], psf if grid else part(psf, *where), restorer.only(where)
             if len(tiles) == 1 and not grid:  # a batch that is too large, of images that are not
-                yield where, in_one_piece(item, kernel, options[where], watch)
+                yield where, (found := own.run(map_tensors(lambda x: x.to(psf.device), item), kernel, watch))
+                restorer = restorer.following(found.params)
                 continue
-            solver = TileSolver.survey(
-                partial(read, item), shape, kernel, grid, options[where], item.boundary
-            )
+            solver = TileSolver.configure(own, partial(read, item), shape, kernel, grid, y.boundary, y.origin)
+            restorer = restorer.following(solver.params)
             for tile, _ in shared(tiles, watch):
                 found = solver(partial(read, item), tile)
                 yield (*where, *tile.core), found._replace(params=solver.params | {"tile": max(core)})
 
-    return gather(parts(), image)
+    return gather(parts(restorer), image)
 
 
 @dataclass(frozen=True)
@@ -148,54 +126,63 @@ class TileSolver:
     Attributes:
         psf: ``(1, C or 1, *size)``, or for a ``grid`` ``(rows, columns, h, w)``: the PSFs at the middles
             of that many equal cells of the image.
-        groups: the settings of all channels together, or of each.
-        status: that of the sample, if it found the count of iterations that every tile takes.
+        auto_mask: whether each tile looks for fill, because no one has seen the whole image.
     """
 
+    restorer: Restorer
+    config: Config
     shape: tuple[int, ...]
     psf: Tensor
     grid: bool
     boundary: str
+    auto_mask: bool
     device: torch.device
-    groups: Sequence[Settings]
     params: dict[str, Any]
-    status: Status | None
 
     @classmethod
-    def survey(
-        cls, read: Read, shape: Sequence[int], psf: Tensor, grid: bool, options: Options, boundary: str
+    def configure(
+        cls,
+        restorer: Restorer,
+        read: Read,
+        shape: Sequence[int],
+        psf: Tensor,
+        grid: bool,
+        boundary: str,
+        origin: str,
+        auto_mask: bool = False,
     ) -> "TileSolver":
-        """Choose the settings on a sample of the image."""
+        """Configure ``restorer`` on a sample of the image."""
+        options = restorer.options
         if any(x is not None and x[0, 0].numel() > 1 for x in (options.weight, options.background)):
             raise ValueError("tiles take no per-pixel weight or background; tile=0 solves in one piece")
-        mosaic = _capture(sample(read, shape, reach(psf, options, boundary)).to(psf.device), "unknown")
-        typical, channels, status = (
-            psf.mean((0, 1), keepdim=True) if grid else psf,
-            mosaic.image.shape[1],
-            None,
+        mosaic = _measurement(
+            sample(read, shape, reach(restorer, psf, boundary)).to(psf.device), "unknown", auto_mask
         )
-        fused = decide(options.compile, channels * math.prod(shape), 50, psf.device)
-        groups = choose(mosaic, typical, replace(options, compile=fused))
-        if groups[0].method == "richardson-lucy" and groups[0].sensor.noise_level is not None:
-            with torch.no_grad():  # tiles that stopped on their own would leave seams
-                _, status, steps, *_ = run(mosaic, typical, [replace(groups[0], compile=False)])
-            groups = [replace(groups[0], iterations=steps, sensor=Sensor())]
-        groups = [replace(g, misfit=None) if grid else _checked(mosaic, typical, g) for g in groups]
-        params = tabulate([(group.where, group.chosen) for group in groups], (1, channels))
-        return cls(tuple(shape), psf, grid, boundary, psf.device, groups, params, status)
+        channels, typical = mosaic.image.shape[1], psf.mean((0, 1), keepdim=True) if grid else psf
+        # The mosaic and the tiles each have a boundary of their own. A grid has no one PSF to check.
+        restorer = restorer.with_options(boundary=None, checked=options.checked and not grid)
+        config = restorer.configure(replace(mosaic, origin=origin), typical)
+        with torch.no_grad():
+            config = restorer.for_tiles(mosaic, typical, config)
+        config = replace(config, compile=decide(options.compile, channels * math.prod(shape), 50, psf.device))
+        params = tabulate([(EVERYWHERE, config.chosen)], (1, channels))
+        return cls(restorer, config, tuple(shape), psf, grid, boundary, auto_mask, psf.device, params)
 
     def __call__(self, read: Read, tile: Tile) -> Restored:
-        """Restore the core of ``tile``."""
+        """Restore the core of ``tile``. Its ``params`` count the pixels of fill, if it looked for any."""
         pixels, tile, boundary = self._bounded(
             read_around(read, tile.window, self.shape).to(self.device), tile
         )
-        capture, blend = _capture(pixels, boundary), []
-        groups = [map_tensors(lambda x: x.to(self.device), group) for group in self.groups]
+        y, blend, core = _measurement(pixels, boundary, self.auto_mask), [], (*EVERYWHERE, *tile.inside)
+        config = map_tensors(lambda x: x.to(self.device), self.config)
         for psf, share in self._psfs(tile) if self.grid else [(self.psf, pixels.new_ones(()))]:
-            found = run(capture, psf.to(self.device), groups)
-            blend.append(found._replace(image=share.to(pixels) * found.image[*EVERYWHERE, *tile.inside]))
-        status = self.status or Status.worst(one.status for one in blend)
-        return found._replace(image=total(one.image for one in blend), status=status, history={})
+            found = self.restorer.restore(y, psf.to(self.device), config)
+            blend.append(found._replace(image=share.to(pixels) * found.image[core]))
+        image, status = (
+            y[core].with_fill(total(one.image for one in blend)),
+            Status.worst(one.status for one in blend),
+        )
+        return Restored(image, status, found.iterations, y[core].fill_report(), {})
 
     def _bounded(self, pixels: Tensor, tile: Tile) -> tuple[Tensor, Tile, str]:
         """The boundary for a tile. A rule holds at the image's edges only, so cuts get a masked margin."""
@@ -230,20 +217,9 @@ class TileSolver:
         ]
 
 
-def _checked(mosaic: Measurement, psf: Tensor, settings: Settings) -> Settings:
-    """``settings`` with the check of the answer made once, on a sample, so that all tiles follow it."""
-    if settings.misfit is None:
-        return settings
-    quick = replace(settings, where=EVERYWHERE, compile=False)
-    with torch.no_grad():
-        found = run(mosaic[settings.where].richest(_CHECKED), part(psf, *settings.where), [quick])
-    harm = psf.new_tensor(found.params["chance_of_harm"].astype(float))[..., None, None]
-    return replace(settings, misfit=None, harm=harm, chosen=settings.chosen | {"chance_of_harm": harm})
-
-
-def _capture(pixels: Tensor, boundary: str) -> Measurement:
+def _measurement(pixels: Tensor, boundary: str, auto_mask: bool) -> Measurement:
     """The pixels with zero for NaN, and the mask. A channel with no valid pixel counts as black."""
-    mask = pixels.isfinite()
-    if mask.all():
-        return Measurement(pixels, None, boundary)
-    return Measurement(pixels.where(mask, 0), mask | ~mask.any(spatial_axes(mask), keepdim=True), boundary)
+    y, mask = Measurement(pixels, None, boundary), pixels.isfinite()
+    if not mask.all():
+        y = Measurement(pixels.where(mask, 0), mask | ~mask.any(spatial_axes(mask), keepdim=True), boundary)
+    return without_fill(y) if auto_mask else y

@@ -4,7 +4,7 @@ import torch
 
 import deconv_torch as dt
 from deconv_torch.backend import memory
-from deconv_torch.restore.tiles import sample
+from deconv_torch.scale.tiles import sample
 from tests.scenes import capture, photograph, psnr
 
 PSF = dt.psf.shake(9, seed=3).numpy()

@@ -5,7 +5,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..backend.trees import map_tensors
 from ..measure.measurement import Measurement, magnitude
 from ..measure.noise import noise_level
 from ..measure.scene import describe
@@ -16,36 +15,38 @@ from ..operators.fourier import irfft, taps
 from ..problems import Problem
 from ..progress import Report, shared
 from ..psf import normalize
+from ..restorers import Restored, Restorer
+from ..restorers.result import Where, gather
 from ..solvers import ConjugateGradient
 from ..terms import GaussianData, Tikhonov
-from . import Options, Restored, restore
+from . import restore
 
 
 def restore_frames(
-    capture: Measurement, psfs: Tensor, options: Options, chunk_size: int, report: Report | None
-) -> Tensor:
+    restorer: Restorer, capture: Measurement, psfs: Tensor, chunk_size: int, report: Report | None
+) -> Restored:
     """Restore each of the frames ``(F, C, H, W)`` on its own, ``chunk_size`` at a time."""
-    parts = []
+    parts: list[tuple[Where, Restored]] = []
     for start, watch in shared(range(0, len(psfs), chunk_size), report):
         chunk = capture[where := (slice(start, start + chunk_size),)]
         chunk = replace(chunk, mask=None) if chunk.mask is not None and chunk.mask.all() else chunk
-        parts.append(restore(chunk, psfs[where], options[where], watch).image)
-    return torch.cat(parts)
+        found = restore(restorer.only(where), chunk, psfs[where], watch)
+        restorer = restorer.following(found.params)
+        parts.append(((*where, slice(None)), found))
+    return gather(parts, capture.image)
 
 
-def fuse(capture: Measurement, psfs: Tensor, options: Options, chunk_size: int) -> Restored:
-    """Restore one scene from all frames. A weight or a noise level in ``options`` is that of one frame."""
+def fuse(restorer: Restorer, capture: Measurement, psfs: Tensor, chunk_size: int) -> Restored:
+    """Restore one scene from all frames. A weight or a noise level among the options is that of one frame."""
     unit, count = magnitude(capture.image).max(), len(psfs)
     image, psf = coadd(capture.divided(unit), psfs, chunk_size)
-    options = map_tensors(lambda x: x.mean(0, keepdim=True), options)
-    weight, noise = (
-        x if x is None else x / n for x, n in ((options.weight, count), (options.noise_level, count**0.5))
+    restorer = restorer.mapped(lambda x: x.mean(0, keepdim=True))
+    weight, noise = restorer.options.weight, restorer.options.noise_level
+    restorer = restorer.with_options(
+        weight=None if weight is None else weight / count,
+        noise_level=None if noise is None else noise / count**0.5,
     )
-    return restore(
-        Measurement(unit * image, None, capture.boundary),
-        psf,
-        replace(options, weight=weight, noise_level=noise),
-    )
+    return restore(restorer, Measurement(unit * image, None, capture.boundary, origin=capture.origin), psf)
 
 
 def coadd(capture: Measurement, psfs: Tensor, chunk_size: int) -> tuple[Tensor, Tensor]:

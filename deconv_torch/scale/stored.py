@@ -15,12 +15,13 @@ from .tiles import Window
 
 
 class Counts(NamedTuple):
-    """The values in a window that were NaN or infinite, that stay so, and that were clipped or spread."""
+    """The values in a window that were NaN or infinite, that stay so, were clipped or spread, or are fill."""
 
     missing: int = 0
     blank: int = 0
     clipped: int = 0
     spread: int = 0
+    fill: int = 0
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,8 @@
+"""The methods that restore an image whose PSF is known. Each is a module that configures itself."""
+
+from .auto import METHODS, AutoDeconvolution
+from .base import Config, Restorer
+from .options import Options
+from .result import Restored
+
+__all__ = ["METHODS", "AutoDeconvolution", "Config", "Options", "Restored", "Restorer"]

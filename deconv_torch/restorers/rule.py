@@ -1,0 +1,76 @@
+"""The rule of ``method="auto"``, which goes by what recorded the images."""
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from ..backend.batch import fold_channels
+from ..measure.content import are_photographs
+from ..measure.counts import likeness_to_points
+from ..measure.measurement import Measurement
+from ..measure.photons import has_photon_noise
+from ..measure.survey import Survey
+from ..operators.base import average
+
+# The shipped model was trained on masks that leave a quarter of the pixels or more.
+_FEWEST_VALID = 0.2
+# An image with a greater skewness shows light on a dark background, as stars and stained cells do.
+_BRIGHT_ON_DARK = 1.0
+
+
+def suited_method(survey: Survey, noise: str) -> str:
+    """``"learned"`` for photographs and ``"counts"`` for measurements, or ``"tv"`` where that cannot apply.
+
+    Most of the images and channels decide for all. ``noise`` is the data term that the user asked for.
+    """
+    y = survey.repaired
+    if noise != "gaussian":  # TV has that data term too
+        return "counts" if y.image.ndim == 5 or _mostly(y, _is_bright_on_dark(y)) else "tv"
+    if _is_measurement(survey):
+        # "counts" models photon noise above a dark background, and needs at least one of the two.
+        return (
+            "counts" if _mostly(y, (y.sensor.parts["gain"] > 0).flatten(1) | _is_bright_on_dark(y)) else "tv"
+        )
+    sensor = survey.spectrum(survey.colour)[0]
+    if y.origin == "auto" and not _mostly(y, _look_like_photographs(survey)):
+        return "counts" if _mostly(y, likeness_to_points(y, survey.psf).flatten(1) > 0.5) else "tv"
+    sparse = y.mask is not None and y.mask.float().mean() <= _FEWEST_VALID
+    return "tv" if sparse and (sensor.parts["gamma"] == 1).all() else "learned"
+
+
+def _is_measurement(survey: Survey) -> bool:
+    y = survey.repaired
+    if y.image.ndim == 5 or y.origin != "auto":
+        return y.image.ndim == 5 or y.origin == "measurement"
+    values = y.image.flatten(2)
+    deep = (values == values.round()).all(2) & (values.amax(2) > 255) & ~survey.colour[:, None]
+    return _mostly(y, deep) or _mostly(y, has_photon_noise(y) & ~survey.from_a_camera(survey.colour))
+
+
+def _mostly(y: Measurement, votes: Tensor) -> bool:
+    """Whether ``votes`` ``(B, C)`` holds for at least half of the channels that are not constant."""
+    least, greatest = y.image.flatten(2).aminmax(dim=2)
+    varies = greatest > least
+    return bool(2 * (votes & varies).sum() >= varies.sum().clamp_min(1))
+
+
+def _is_bright_on_dark(y: Measurement) -> Tensor:
+    image = y.folded().divided().filled()
+    image = image - average(image)
+    return (average(image**3) > _BRIGHT_ON_DARK * average(image**2) ** 1.5).view(y.image.shape[:2])
+
+
+def _look_like_photographs(survey: Survey) -> Tensor:
+    """``(B, C)``: false for stars and flat shapes, on which other methods beat the shipped model."""
+    y, psf, counts = survey.repaired, survey.psf, survey.y.image.shape[:2]
+    if (from_a_camera := survey.from_a_camera(survey.colour)).all():
+        return from_a_camera
+    noise = survey.spectrum(survey.colour)[0].parts["noise_level"]
+    if survey.colour.all():
+        grey = replace(y[:, 1:2], image=y.image.mean(1, keepdim=True))
+        return from_a_camera | are_photographs(
+            grey, psf.mean(1, keepdim=True), noise.mean(1, keepdim=True) / 3**0.5
+        )
+    return from_a_camera | are_photographs(
+        y.folded(), *(fold_channels(x, counts) for x in (psf, noise))
+    ).view(counts)
