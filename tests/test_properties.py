@@ -47,7 +47,7 @@ def test_blur_is_scipys_convolution(problem, boundary, scale):
     kernel = (psf / psf.sum()).reshape((1,) * (image.ndim - psf.ndim) + psf.shape)
     expected = ndimage.convolve(image.astype(float), kernel, mode=boundary[1])
     np.testing.assert_allclose(
-        dt.blur(image, psf * scale, boundary=boundary[0], channel_axis=channel_axis(image, psf)),
+        dt.blur(image, psf[None, None] * scale, boundary=boundary[0], channel_axis=channel_axis(image, psf)),
         expected,
         atol=1e-3,
     )

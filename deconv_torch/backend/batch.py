@@ -30,6 +30,14 @@ def norms(x: Tensor) -> Tensor:
     return result
 
 
+def median(x: Tensor, axis: int) -> Tensor:
+    """The lower median along ``axis``, which is kept. NaN does not count."""
+    if torch.are_deterministic_algorithms_enabled():  # under which a GPU refuses ``nanmedian`` along an axis
+        middle = ((~x.isnan()).sum(axis, keepdim=True) - 1).clamp_min(0) // 2
+        return x.sort(axis).values.gather(axis, middle)
+    return x.nanmedian(axis, keepdim=True).values
+
+
 def fold_channels(x: Tensor, counts: Sequence[int]) -> Tensor:
     """Make each channel a batch item: ``(B or 1, C or 1, ...)`` to ``(B·C or 1, 1, ...)``."""
     return x if x.shape[:2] == (1, 1) else x.expand(*counts, *x.shape[2:]).flatten(0, 1)[:, None]

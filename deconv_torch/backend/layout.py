@@ -112,7 +112,7 @@ class Layout:
     def _warn_if_not_a_volume(self, shape: tuple[int, ...]) -> None:
         """A PSF of three axes is a volume's. But on ``(B, C, H, W)``, B or C planes are likely 2-D PSFs."""
         count, (images, channels), size = shape[0], self.batched[1:3], shape[1:]
-        meant = [f"{(count, 1, *size)} for one PSF an image"] * (count == images)
+        meant = [f"{(count, 1, *size)} for one PSF an image"] * (count == images and count * channels > 1)
         meant += [f"{(1, count, *size)} for one PSF a channel"] * (count == channels > 1)
         if meant:
             warn(
@@ -154,13 +154,6 @@ class Layout:
     def export(self, x: Tensor) -> Array:
         """``x`` as the kind of array that the image came as."""
         return x.detach().cpu().numpy() if self.numpy else x.to(self.home)
-
-    def report(self, values: Tensor) -> Any:
-        """A value for each image and channel as a plain number, or as nested lists if there are several."""
-        values = values.detach().flatten()
-        if len(values) == 1:
-            return values.item()
-        return values.reshape(self.batched[0], -1).expand(self.batched[:2]).reshape(self.leading).tolist()
 
 
 def available(device: torch.device | str) -> torch.device:

@@ -123,9 +123,9 @@ class VariableProjection:
         if total_variation and self.weight is None:
             raise ValueError("total_variation needs a weight")
         psf, generator = self.model(parameters), torch.Generator().manual_seed(0)
-        probe = torch.randn(self.image.shape, generator=generator).sign().to(self.image) * (
-            TUNING.probe * noise
-        )
+        probe = torch.randn(self.image.shape, generator=generator, dtype=torch.float32).sign().to(
+            self.image
+        ) * (TUNING.probe * noise)
         probe = probe if self.mask is None else probe * self.mask
 
         def misfit(image: Tensor) -> Tensor:

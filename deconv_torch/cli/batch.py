@@ -13,7 +13,8 @@ from rich.markup import escape
 from .. import io
 from ..backend.layout import Layout
 from ..problems import Status
-from ..progress import reporting, stage
+from ..progress import reporting, shared
+from ..restorers import one_method
 from ..tasks import Result
 from . import messages, paths
 from .input_file import Array, Dimensions, InputFile, Part
@@ -156,15 +157,15 @@ def _run(job: _Job, files: Files, task: Task, ndim: Dimensions, counts: bool) ->
     input_file = InputFile(job.source, files, ndim)
     _check(job, files, input_file)
     numbers, results = input_file.not_blank, {}
-    with reporting(not files.quiet, escape(job.source.name)) as report:
-        for done, number in enumerate(numbers):
-            part, progress = (
-                input_file.part(number),
-                stage(report, done / len(numbers), (done + 1) / len(numbers)),
-            )
+    # The part with the most contrast goes first, since it decides the method for all.
+    order = sorted(numbers, key=input_file.contrast, reverse=True) if len(numbers) > 1 else numbers
+    with reporting(not files.quiet, escape(job.source.name)) as report, one_method():
+        for number, progress in shared(order, report):
+            part, options = input_file.part(number), files.for_task | {"origin": input_file.origin}
             results[number] = task(
-                part, mask=part.mask, channel_axis=0, progress=progress or False, **files.for_task
+                part, mask=part.mask, channel_axis=0, progress=progress or False, **options
             )
+    results = {number: results[number] for number in numbers}
     if job.output is not None:
         methods = (result.params.get(key) for result in results.values() for key in ("method", "restoration"))
         images = {n: np.asarray(result.image) for n, result in results.items()}
@@ -195,9 +196,9 @@ def _can_stream(job: _Job, files: Files) -> bool:
 
 def _stream(job: _Job, files: Files, stream: Task) -> None:
     start = time.perf_counter()
-    shared = {"axes": files.axes, "index": files.index, "mask": files.mask, "dtype": files.dtype}
-    shared |= files.for_task
-    result = stream(job.source, job.output, progress=not files.quiet, overwrite=files.overwrite, **shared)
+    options = {"axes": files.axes, "index": files.index, "mask": files.mask, "dtype": files.dtype}
+    options |= files.for_task
+    result = stream(job.source, job.output, progress=not files.quiet, overwrite=files.overwrite, **options)
     if not files.quiet:
         print(f"{job.source} -> {job.output} ({time.perf_counter() - start:.1f} s)\n{summary([result])}")
 
@@ -205,7 +206,7 @@ def _stream(job: _Job, files: Files, stream: Task) -> None:
 def summary(results: list[Result], absent: Array | None = None) -> str:
     """What was chosen and how it ended. The second axis of the ``absent`` pixels is the channels'."""
     # The limit on the iterations and the solver's penalty say little beside the steps that were taken.
-    hidden = ("iterations", "penalty", "assumed_noise", "doubt", "sensor")
+    hidden = ("iterations", "penalty", "assumed_noise", "doubt", "sensor", "invalid_pixels")
     chosen = [{k: v for k, v in result.params.items() if k not in hidden} for result in results]
     steps = messages.summary([{"iterations": result.iterations} for result in results])
     lines = [f"chosen: {messages.summary(chosen)}"] if any(chosen) else []
@@ -214,5 +215,7 @@ def summary(results: list[Result], absent: Array | None = None) -> str:
         lines.append(f"sensor: {messages.summary([one for one in listed if one])}")
     if absent is not None and (count := absent.any(1).sum()):
         lines.append(f"left out: {count} transparent or no-data pixel(s)")
+    if count := sum(result.params.get("invalid_pixels") or 0 for result in results):
+        lines.append(f"left out: {count} value(s) in a frame, a bar or fill; --no-auto-mask uses them")
     lines.append(f"{steps}: {messages.with_flags(Status.worst(r.status for r in results).advice)}")
     return "\n".join(f"  {line}" for line in lines)

@@ -58,7 +58,9 @@ def calibrate(
     masks = [stack.mask[used] for stack in (blurred, sharp) if stack.mask is not None]
     options = given(psf_size=psf_size, model=model, method=method, register=register, roughness=roughness)
     options |= given(start=start, balance=balance, weight=weight, iterations=iterations, boundary=boundary)
-    options |= given(mask=np.all(masks, axis=0) if masks else None) | files.for_task
+    options |= (
+        given(mask=np.all(masks, axis=0) if masks else None) | files.for_task | {"origin": blurred.origin}
+    )
     restores = save_image is not None or files.report is not None
     if restores and restoration == "none":
         raise ValueError("--save-image and --report need a restoration, so drop --restoration none")

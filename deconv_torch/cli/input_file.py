@@ -50,6 +50,7 @@ class InputFile:
         data, valid: the stored values, and the parts' masks. Like the next two, they have the axes ``TCZYX``.
         absent: the transparent and no-data pixels, which are saved as they were.
         blank: the planes and areas of NaN, which stay so.
+        origin: what the file says of what recorded it, for the tasks' ``origin``.
         not_blank: the numbers of the parts that have a pixel with a value. The others need no work.
     """
 
@@ -79,6 +80,7 @@ class InputFile:
             (t, slice(None) if colour else slice(c, c + 1), slice(None) if ndim == 3 else z)
             for t, c, z in np.ndindex(self.counts)
         ]
+        self.origin = _origin(file, options)
         missing = ~np.isfinite(self.data) & ~self.absent
         self.blank, empty = io.blank_areas(missing), missing | self.absent
         self.not_blank = [number for number, place in enumerate(self.places) if not empty[place].all()]
@@ -106,6 +108,11 @@ class InputFile:
             image, valid = np.where(blank, 0, image), valid | blank
         sensor = {"gamma": 1.0} if self.options.linear else self.file.metadata.get("sensor") or {}
         return Part(image, None if valid.all() else valid, place[1], self.file, sensor)
+
+    def contrast(self, number: int) -> float:
+        """The standard deviation of the valid pixels of the image at ``places[number]``."""
+        values = self.data[self.places[number]][self.valid[self.places[number]]]
+        return float(values.std()) if values.size else 0.0
 
     def write(self, path: Path, images: Mapping[int, Array], *, counts: bool = False) -> None:
         """Save the results for the parts with these numbers, in the form of the file.
@@ -173,6 +180,19 @@ def padded(kernel: Array, shape: Array) -> Array:
     """``kernel`` amid zeros, with its centre at the new ``size // 2``."""
     before = shape // 2 - np.array(kernel.shape) // 2
     return np.pad(kernel, list(zip(before, shape - kernel.shape - before, strict=True)))
+
+
+def _origin(file: io.ImageFile, options: Files) -> str:
+    """An ordinary picture or a plain array leaves it to the task, which looks at the depth and the noise."""
+    metadata = file.metadata
+    if options.linear or "camera_to_srgb" in metadata:  # in linear light, it would pass for a measurement
+        return "photograph"
+    if metadata.get("rgb"):
+        return "auto" if file.data.dtype.itemsize == 1 else "photograph"
+    linear = (metadata.get("sensor") or {}).get("gamma") == 1
+    described = any(metadata.get(key) for key in ("pixel_size", "optics", "channel_names"))
+    scientific = metadata["format"] == "Zarr" or metadata.get("tiff_kind", "plain") != "plain"
+    return "measurement" if linear or described or scientific else "auto"
 
 
 def _check_axes(file: io.ImageFile, ndim: int) -> None:

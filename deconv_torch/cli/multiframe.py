@@ -40,7 +40,11 @@ def multiframe(
     output, save_psf = (None, files.output) if psf_only else (files.output, save_psf)
     stack.check([(output, frames[:1], False), (save_psf, frames[:, :1], True), (save_frames, frames, False)])
     options = given(psf_size=psf_size, model=model, method=method, register=register, chunk_size=chunk_size)
-    options |= given(weight=weight, iterations=iterations, boundary=boundary) | files.for_task
+    options |= (
+        given(weight=weight, iterations=iterations, boundary=boundary)
+        | files.for_task
+        | {"origin": stack.origin}
+    )
     options |= {
         "restoration": restoration_from(restoration),
         "mask": None if stack.mask is None else stack.mask[used],

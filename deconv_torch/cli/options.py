@@ -50,7 +50,7 @@ class Files:
         str | None, Option(metavar="FILE", help="An image that is 0 where a pixel is bad; these are ignored.")
     ] = None
     auto_mask: Annotated[
-        bool, Option(help="Leave transparent and no-data pixels out, and save them as they were.")
+        bool, Option(help="Leave out transparent and no-data pixels, frames and fill; they stay as they are.")
     ] = True
     saturation: Annotated[
         float | None, Option(metavar="LEVEL", help="Pixels at or above this stored value are clipped.")
@@ -66,7 +66,7 @@ class Files:
     @property
     def for_task(self) -> dict[str, Any]:
         """The keywords that these flags give to every task."""
-        return {"device": self.device}
+        return {"device": self.device, "auto_mask": self.auto_mask}
 
     @property
     def dtype(self) -> str | None:

@@ -39,6 +39,7 @@ class Stack:
         self.files, self.also_read = files, paths.existing(*also_read, files.mask)
         self.sources = [path for one in arguments for path in paths.expand(one, also_read=self.also_read)]
         input_files = [InputFile(path, _as_sequence(path, files), 2) for path in self.sources]
+        self.origin = input_files[0].origin
         self.file, first = input_files[0].file, _frames(input_files[0].data)
         for path, input_file in zip(self.sources, input_files, strict=True):
             images = _frames(input_file.data)

@@ -1,11 +1,15 @@
-"""The ways to find a PSF, one a folder. Each returns a ``PSFEstimate``."""
+"""The ways to find a PSF, one a folder. Each is a ``PSFEstimator``."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar, Self
 
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
+from ..backend.trees import map_tensors
+from ..measure.measurement import Measurement
 from ..problems import Status
+from ..progress import Report
 
 
 @dataclass(frozen=True)
@@ -20,7 +24,8 @@ class PSFEstimate:
         nonnegative: whether the scene is an object on black, which is best restored with x ≥ 0.
         image: the restoration, if the estimator has made it.
         fixed: whether the PSF carries no gradient, though the estimator's input may.
-        marks: the estimator's own signs of failure, for ``confidence``.
+        signs: the estimator's own signs of failure, for ``confidence``.
+        registered: frames, moved by whole pixels so that their PSFs apply.
     """
 
     psf: Tensor
@@ -35,4 +40,40 @@ class PSFEstimate:
     nonnegative: bool = False
     image: Tensor | None = None
     fixed: bool = False
-    marks: dict[str, float] = field(default_factory=dict)
+    signs: dict[str, float] = field(default_factory=dict)
+    registered: Measurement | None = None
+
+
+class PSFEstimator(nn.Module):
+    """A way to find PSFs. A subclass is a dataclass of its options, and writes ``estimate``.
+
+    An option that is ``None`` is chosen from the data. The task of the same name describes each,
+    and calls ``fused`` its ``compile``, which is a method of every module.
+    """
+
+    needs_guess: ClassVar[bool] = False
+
+    def __new__(cls, *args: Any, **options: Any) -> Self:
+        nn.Module.__init__(estimator := super().__new__(cls))  # a dataclass does not call it
+        return estimator
+
+    def forward(
+        self, y: Measurement, guess: Tensor | None = None, report: Report | None = None
+    ) -> list[PSFEstimate]:
+        """An estimate for each image of ``y``, or one for all of them if they share it.
+
+        Args:
+            guess: ``(B or 1, 1, *size)``, for an estimator that refines a given PSF.
+            report: called with the share of the work that is done.
+        """
+        if self.needs_guess == (guess is None):
+            raise ValueError(f"{type(self).__name__} {'needs a' if guess is None else 'takes no'} guess")
+        # The optimisers inside use autograd, which inference mode and its tensors forbid.
+        taped = torch.is_grad_enabled()
+        with torch.inference_mode(False), torch.set_grad_enabled(taped):
+            y, guess = map_tensors(lambda x: x.clone() if x.is_inference() else x, (y, guess))
+            return self.estimate(y, guess, report)
+
+    def estimate(self, y: Measurement, guess: Tensor | None, report: Report | None) -> list[PSFEstimate]:
+        """The work of ``forward``."""
+        raise NotImplementedError

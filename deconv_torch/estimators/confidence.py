@@ -1,6 +1,6 @@
 """Whether restoring with a PSF from the blind search did good, judged without the truth.
 
-A logistic model weighs the marks of failure: those that the search left, and the ripples in the result. The
+A logistic model weighs the signs of failure: those that the search left, and the ripples in the result. The
 check in ``restorers.harm`` asks whether a PSF fits the image, which one that was searched for always does.
 """
 
@@ -31,7 +31,7 @@ WEIGHTS = {
     "change": (0.13, -1.02),
     "overshoot": (0.97, 0.35),
 }
-"""The log odds of doing no harm are ``BIAS`` + Σ weight · (mark − usual), with both under each name.
+"""The log odds of doing no harm are ``BIAS`` + Σ weight · (sign − usual), with both under each name.
 
 ``scripts/bench confidence`` fits them, on generated captures of the training photographs and on Lai et al.'s.
 """
@@ -64,7 +64,7 @@ class Verdict(NamedTuple):
 
 
 @torch.no_grad()
-def marks_of(capture: Measurement, restored: Tensor) -> dict[str, float]:
+def signs_of(capture: Measurement, restored: Tensor) -> dict[str, float]:
     """The ``ripples`` of 2-D images ``(B, C, H, W)``, on average."""
     grey = capture.grey()
     valid = torch.ones_like(grey.image) if grey.mask is None else grey.mask.to(grey.image)
@@ -73,14 +73,14 @@ def marks_of(capture: Measurement, restored: Tensor) -> dict[str, float]:
     return dict(zip(RIPPLES, found.mean(0).tolist(), strict=True))
 
 
-def judge(capture: Measurement, restored: Tensor, marks: Mapping[str, float]) -> Verdict:
-    """The verdict on the restoration of one image, given the ``marks`` of its search."""
-    marks = {**marks, **(marks_of(capture, restored) if min(capture.image.shape[2:]) >= _LEAST_SIDE else {})}
-    odds = {name: weight * (marks.get(name, usual) - usual) for name, (weight, usual) in WEIGHTS.items()}
+def judge(capture: Measurement, restored: Tensor, signs: Mapping[str, float]) -> Verdict:
+    """The verdict on the restoration of one image, given the ``signs`` of its search."""
+    signs = {**signs, **(signs_of(capture, restored) if min(capture.image.shape[2:]) >= _LEAST_SIDE else {})}
+    odds = {name: weight * (signs.get(name, usual) - usual) for name, (weight, usual) in WEIGHTS.items()}
     confidence = (1 + math.tanh((BIAS + sum(odds.values())) / 2)) / 2
     if confidence >= TRUSTED:
         return Verdict(confidence, 1.0, None)
     cause = _CAUSES.get(min(odds, key=odds.__getitem__), _RIPPLING)
-    if confidence >= DOUBTFUL and marks["steepness"] < STEEP:
+    if confidence >= DOUBTFUL and signs["steepness"] < STEEP:
         return Verdict(confidence, MILD, f"the PSF is doubtful, so it was only partly undone: {cause}")
     return Verdict(confidence, 0.0, f"no blur was found with confidence, so the image is unchanged: {cause}")

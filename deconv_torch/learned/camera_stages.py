@@ -96,8 +96,15 @@ class CameraStages(Solver[_Plan, CameraState]):
             torch.ones_like(ratio) if value is None else value.clamp(0.05, 4)
             for value in (sensor.high_band, sensor.chroma_noise, sensor.gamma)
         )
-        facts = ratio.log() + 2, spread / 2 + 2, 4 * resolved - 1.5, high_band.log(), chroma.log(), gamma - 1
-        conditions = torch.cat(torch.broadcast_tensors(*facts), 1).flatten(1)
+        descriptors = (
+            ratio.log() + 2,
+            spread / 2 + 2,
+            4 * resolved - 1.5,
+            high_band.log(),
+            chroma.log(),
+            gamma - 1,
+        )
+        conditions = torch.cat(torch.broadcast_tensors(*descriptors), 1).flatten(1)
 
         clipped = torch.zeros_like(x)
         for sign, limit in zip((-1, 1), problem.limits, strict=True):

@@ -16,7 +16,7 @@ from safetensors import SafetensorError
 from torch import Tensor
 
 from .. import io
-from ..backend.layout import Layout
+from ..backend.layout import available
 from .models import Model, build_model
 from .psf_search import PSFSearch
 from .recipe import GradientChoice, SolverChoice
@@ -72,13 +72,13 @@ def load_model(run: str | os.PathLike[str] | None = None, *, device: torch.devic
             "build that module, and pass safetensors.torch.load_file of model.safetensors to load_state_dict"
         )
     try:
-        with torch.random.fork_rng([]):  # building draws weights, which must not move the caller's seed
+        with torch.device("meta"):  # where no first weights are drawn, so no random generator is touched
             solver, gradient = SolverChoice(**recipe["solver"]), GradientChoice(**recipe["gradient"])
             model = build_model(recipe["model"], solver, gradient)
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{folder / 'model.json'}: does not describe a model: {error}") from error
     fill(model, tensors, folder / "model.safetensors")
-    return model.requires_grad_(False).eval().to(Layout.of(torch.zeros(1, 1), 2, device=device)[0].device)
+    return model.requires_grad_(False).eval().to(available(device))
 
 
 @functools.cache
@@ -121,8 +121,10 @@ def shipped_sensor_network(device: torch.device) -> SensorNetwork:
 
 
 def _shipped(kind: type[Network], name: str, device: torch.device) -> Network:
-    with torch.inference_mode(False), torch.random.fork_rng([]):
-        fill(network := kind(), read_tensors(SHIPPED / name), SHIPPED / name)
+    with torch.inference_mode(False):
+        with torch.device("meta"):
+            network = kind()
+        fill(network, read_tensors(SHIPPED / name), SHIPPED / name)
         return network.requires_grad_(False).eval().to(device)
 
 
@@ -133,6 +135,8 @@ def fill(model: torch.nn.Module, tensors: Mapping[str, Tensor], source: Path) ->
         raise ValueError(f"{source}: does not fit the model, first at {min(ours ^ theirs)[0]}")
     if not all(tensor.isfinite().all() for tensor in tensors.values()):
         raise ValueError(f"{source}: holds values that are not finite")
+    if any(parameter.is_meta for parameter in model.parameters()):
+        model.float().to_empty(device="cpu")
     model.load_state_dict(tensors)
 
 

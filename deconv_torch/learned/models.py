@@ -159,7 +159,8 @@ class PSFModel(TVModel):
         size: int,
     ) -> None:
         super().__init__(solver, gradient, weight=weight, smoothing=smoothing)
-        guess = psfs.parse(start)
+        with torch.device("cpu"):  # also if the model is built on the meta device
+            guess = psfs.parse(start)
         if guess.ndim != 2 or size < 1 or size % 2 == 0:
             raise ValueError(f"need a 2-D model.start and an odd model.size; got {start!r} and {size}")
         rows, columns = (size // 2 - n // 2 for n in guess.shape)

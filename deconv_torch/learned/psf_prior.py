@@ -12,11 +12,11 @@ class PSFPrior(nn.Module):
     """Turns a rough PSF into a likely one, and judges the result. Untrained, it only drops faint entries.
 
     Args:
-        facts: the length of the vector that describes each image.
+        descriptors: the length of the vector that describes each image.
         width: the channels of its layers.
     """
 
-    def __init__(self, facts: int, width: int) -> None:
+    def __init__(self, descriptors: int, width: int) -> None:
         super().__init__()
         self.head = nn.Conv2d(5, width, 3, padding=1)
         self.blocks = nn.ModuleList(
@@ -27,18 +27,18 @@ class PSFPrior(nn.Module):
             )
             for gap in (1, 2, 4)
         )
-        summary = 2 * width + facts
+        summary = 2 * width + descriptors
         self.contexts = nn.ModuleList(nn.Linear(summary, width) for _ in self.blocks)
         self.judge = nn.Sequential(nn.Linear(summary, 32), nn.ReLU(), nn.Linear(32, 1))
         self.tail = nn.Conv2d(width, 2, 3, padding=1, bias=False)
         nn.init.zeros_(self.tail.weight)
 
-    def forward(self, guesses: Tensor, facts: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(self, guesses: Tensor, descriptors: Tensor) -> tuple[Tensor, Tensor]:
         """Return the PSF ``(B, 1, h, w)`` and the logarithm of its expected error, ``(B,)``.
 
         Args:
             guesses: ``(B, 4, h, w)``: the rough PSF, the one before it, and two Newton steps from that.
-            facts: ``(B, facts)``.
+            descriptors: ``(B, descriptors)``.
         """
         rough = guesses[:, :1]
         height = dot(rough, rough).detach()
@@ -46,7 +46,7 @@ class PSFPrior(nn.Module):
         def summary(x: Tensor) -> Tensor:
             """The features on the PSF, and over its whole window."""
             x = x.tanh()
-            return torch.cat([(x * rough.detach()).sum((2, 3)), x.mean((2, 3)), facts], 1)
+            return torch.cat([(x * rough.detach()).sum((2, 3)), x.mean((2, 3)), descriptors], 1)
 
         maps = torch.cat([(2 * guesses / height).asinh(), torch.ones_like(rough)], 1)
         x = self.head(maps.contiguous(memory_format=torch.channels_last))

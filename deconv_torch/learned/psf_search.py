@@ -12,7 +12,7 @@ from ..solvers.sparse_edges import EdgePlan, EdgeState, Fit, SparseEdges, strong
 from .network import Refiner
 from .psf_prior import PSFPrior
 
-_WIDTH, _FACTS, _CONDITIONS = 32, 6, 16
+_WIDTH, _DESCRIPTORS, _CONDITIONS = 32, 6, 16
 
 
 class PSFSearch(SparseEdges):
@@ -28,18 +28,18 @@ class PSFSearch(SparseEdges):
 
     def __init__(self) -> None:
         super().__init__()
-        self.describe = nn.Sequential(nn.Linear(_FACTS, _CONDITIONS), nn.Tanh())
+        self.describe = nn.Sequential(nn.Linear(_DESCRIPTORS, _CONDITIONS), nn.Tanh())
         self.edges = Refiner(8, _CONDITIONS, _WIDTH, outputs=4)
-        self.psf_prior = PSFPrior(_FACTS + 1, _WIDTH // 2)
+        self.psf_prior = PSFPrior(_DESCRIPTORS + 1, _WIDTH // 2)
 
     def update(self, plan: EdgePlan, state: EdgeState, fit: Fit) -> tuple[Tensor, ...]:
         level, observation, last = plan.level, plan.level.observation, state.psf
         penalty = (0.006 + 200 * level.noise.square()) * plan.laplacian
         weak = Gradient()(multiply(state.x, fit.response.conj() * (1 / (power(fit.response) + penalty))))
-        strong, count = strong_edges(fit.cartoon, 0.02), plan.valid.sum((2, 3), True).clamp_min(1)
+        strong, count = strong_edges(fit.cartoon, 0.02), plan.valid.sum((2, 3), True).clamp_min(1).to(last)
         energy = total(dot(slope * mask, slope) for slope, mask in zip(weak, plan.masks, strict=True))
         unit = (energy / count + 1e-8).sqrt()
-        facts = _row(
+        descriptors = _row(
             (level.noise + 1e-3).log() + 5,
             level.weight.log() + 6.5,
             unit.log() + 3,
@@ -54,7 +54,7 @@ class PSFSearch(SparseEdges):
         maps = torch.cat(
             [4 * (slopes / 4).asinh(), (~plan.valid).to(slopes.dtype), near_top + plan.clipped], 1
         )
-        gate, belief, *extra = self.edges(maps, self.describe(facts))[0].split(1, 1)
+        gate, belief, *extra = self.edges(maps, self.describe(descriptors))[0].split(1, 1)
         gate, belief = 2 * gate.sigmoid(), 2 * belief.sigmoid()
         edges = tuple(gate * slope + unit * more for slope, more in zip(strong, extra, strict=True))
         squares = PSFFit(last, edges, data, tuple(belief * mask for mask in plan.masks), least=0.02)
@@ -62,9 +62,9 @@ class PSFSearch(SparseEdges):
         rough = normalize(squares.nonnegative(0.03) + 1e-6 * last, 2)
         guesses = torch.cat([rough, last, squares.change(0.1), squares.change(1.0)], 1)
         misfit = (plan.valid * (fit.predicted - state.x)).square().sum((2, 3), True) / (count * unit.square())
-        facts = torch.cat([facts, _row((misfit + 1e-3).log() + 2)], 1)
-        return *self.psf_prior(guesses, facts), guesses, facts
+        descriptors = torch.cat([descriptors, _row((misfit + 1e-3).log() + 2)], 1)
+        return *self.psf_prior(guesses, descriptors), guesses, descriptors
 
 
-def _row(*facts: Tensor) -> Tensor:
-    return torch.cat(torch.broadcast_tensors(*facts), 1).flatten(1) / 2
+def _row(*descriptors: Tensor) -> Tensor:
+    return torch.cat(torch.broadcast_tensors(*descriptors), 1).flatten(1) / 2

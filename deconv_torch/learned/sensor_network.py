@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-_FEATURES, _FACTS, _WIDTH, _POOLS = 42, 6, 48, 4
+_FEATURES, _DESCRIPTORS, _WIDTH, _POOLS = 42, 6, 48, 4
 
 
 class Cells(NamedTuple):
@@ -14,13 +14,13 @@ class Cells(NamedTuple):
     Attributes:
         features: ``(B, N, 42)``. Their energies are relative to ``reference``.
         weights: ``(B, N)``, zero for a cell that is not valid.
-        facts: ``(B, 6)``, of the whole image and its PSF.
+        descriptors: ``(B, 6)``, of the whole image and its PSF.
         reference: ``(B, 1)``, a rough noise level.
     """
 
     features: Tensor
     weights: Tensor
-    facts: Tensor
+    descriptors: Tensor
     reference: Tensor
 
 
@@ -50,10 +50,10 @@ class SensorNetwork(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.describe = nn.Sequential(
-            nn.Linear(_FEATURES + _FACTS, _WIDTH), nn.SiLU(), nn.Linear(_WIDTH, _WIDTH + _POOLS)
+            nn.Linear(_FEATURES + _DESCRIPTORS, _WIDTH), nn.SiLU(), nn.Linear(_WIDTH, _WIDTH + _POOLS)
         )
         self.conclude = nn.Sequential(
-            nn.Linear(_WIDTH + _FACTS, 2 * _WIDTH),
+            nn.Linear(_WIDTH + _DESCRIPTORS, 2 * _WIDTH),
             nn.SiLU(),
             nn.Linear(2 * _WIDTH, _WIDTH),
             nn.SiLU(),
@@ -61,10 +61,10 @@ class SensorNetwork(nn.Module):
         )
 
     def forward(self, cells: Cells) -> Reading:
-        features, weights, facts, reference = (x.to(next(self.parameters()).dtype) for x in cells)
-        inputs = torch.cat([features, facts[:, None].expand(-1, features.shape[1], -1)], 2)
+        features, weights, descriptors, reference = (x.to(next(self.parameters()).dtype) for x in cells)
+        inputs = torch.cat([features, descriptors[:, None].expand(-1, features.shape[1], -1)], 2)
         values, scores = self.describe(inputs).split([_WIDTH, _POOLS], 2)
         attention = (scores + (weights[..., None] + 1e-12).log()).softmax(1)
         pooled = (attention[..., None] * values.unflatten(2, (_POOLS, -1))).sum(1).flatten(1)
-        level, *others = self.conclude(torch.cat([pooled, facts], 1)).unbind(1)
+        level, *others = self.conclude(torch.cat([pooled, descriptors], 1)).unbind(1)
         return Reading(level + reference[:, 0].log(), *others)

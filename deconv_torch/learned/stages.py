@@ -77,12 +77,12 @@ class Stages(Solver[_Plan, StagesState]):
         )
         resolved = (gain / (gain + ratio.square() * laplacian + 1e-12)).mean((2, 3), keepdim=True)
         spread = observation.psf.square().sum((2, 3), keepdim=True).log().expand_as(ratio)
-        facts = torch.cat([ratio.log() + 2, spread / 2 + 2, 4 * resolved - 1.5], 1).flatten(1)
+        descriptors = torch.cat([ratio.log() + 2, spread / 2 + 2, 4 * resolved - 1.5], 1).flatten(1)
         observed = observation.domain.observed(x, observation.mask)
         return _Plan(
             problem,
             ratio.sqrt() * problem.contrast,
-            self.describe(facts.to(next(self.parameters()).dtype)),
+            self.describe(descriptors.to(next(self.parameters()).dtype)),
             gain,
             laplacian,
             observation.domain.edges(x),

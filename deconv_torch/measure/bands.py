@@ -86,11 +86,16 @@ def measure_cells(capture: Measurement, psf: Tensor, white: Tensor, clipped: Ten
     around = avg_pool2d(maps * weights, 5, 1, 2) / avg_pool2d(weights, 5, 1, 2).clamp_min(1e-6)
     spread = psf.square().sum((2, 3), keepdim=True).log().expand_as(white)
     count = (weights.sum((2, 3), keepdim=True) + 1).log().clamp_max(7)
-    facts = [*((leak + 1e-4).log() / 3 + 1 for leak in leaks), spread / 2 + 2, count - 5, 0 * white + colour]
+    descriptors = [
+        *((leak + 1e-4).log() / 3 + 1 for leak in leaks),
+        spread / 2 + 2,
+        count - 5,
+        0 * white + colour,
+    ]
     return Cells(
         torch.cat([maps, around], 1).flatten(2).mT.nan_to_num().clamp(-8, 8),
         weights.flatten(1),
-        torch.cat(facts, 1).flatten(1),
+        torch.cat(descriptors, 1).flatten(1),
         (reference / 2).exp().flatten(1),
     )
 

@@ -13,12 +13,12 @@ from .measurement import Measurement, magnitude
 
 
 class Tuning(NamedTuple):
-    """Set by hand on the built-in photographs, and on generated stars, shapes and print."""
+    """Set by hand on crops of the built-in photographs, and on generated stars, shapes and print."""
 
     least_side: int = 16  # of a photograph, in pixels
     iterations: int = 15  # of the rough restoration
     bins: int = 32  # of its tones, over three standard deviations to each side of the mean
-    two_tones: float = 2 / 3  # a photograph has fewer of its pixels than this in two bins
+    two_tones: float = 0.75  # a photograph has fewer of its pixels than this in two bins
     density: float = 0.3  # and a denser gradient than this; see ``Scene``
     colour: tuple[float, float] = (0.5, 3.0)  # its channels' least correlation and widest ratio of contrast
 
@@ -30,7 +30,7 @@ TUNING = Tuning()
 def are_photographs(capture: Measurement, psf: Tensor, noise: Tensor) -> Tensor:
     """For each of the grey images ``(B, 1, H, W)``, whether the shipped model should beat TV, ``(B, 1)``.
 
-    TV wins on stars and flat shapes. A rough TV restoration tells them from photographs: over two thirds
+    TV wins on stars and flat shapes. A rough TV restoration tells them from photographs: over three quarters
     of its pixels have one of two tones, or its gradient is confined to a few places.
     """
     capture, noise = capture.divided(), noise / magnitude(capture.image)

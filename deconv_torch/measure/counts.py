@@ -16,9 +16,7 @@ from .measurement import Measurement, magnitude
 class Tuning(NamedTuple):
     """Set by hand on generated stars and stacks; ``docs/results.md`` names them."""
 
-    points: float = (
-        0.7  # of the ratio in ``likeness_to_points``, which is 1 for stars and at most a half for edges
-    )
+    points: float = 0.7  # of the ratio in ``are_points``, which is 1 for stars and at most a half for edges
     clipped_points: float = 0.4  # the same if some are saturated, which widens them
     clear: float = 1.0  # the least energy of the points, over that of the noise
     skew: float = 1.0  # stars are brighter than their sky, and print is darker than its paper
@@ -31,8 +29,8 @@ TUNING = Tuning()
 
 
 @torch.no_grad()
-def likeness_to_points(capture: Measurement, psf: Tensor) -> Tensor:
-    """``(B, C, 1, ...)``: from 0 for edges to 1 if bright points, such as stars, make up most of the detail.
+def are_points(capture: Measurement, psf: Tensor) -> Tensor:
+    """``(B, C)``: whether bright points, such as stars, make up most of the detail.
 
     The spectrum of points is that of the PSF, and that of edges falls faster. So the mean squared
     frequency of the gradient, where the PSF passes most, is compared with the PSF's own.
@@ -49,7 +47,7 @@ def likeness_to_points(capture: Measurement, psf: Tensor) -> Tensor:
     own_low, own_high = (spectral_mean(gain * w, grid) for w in weights)
     clear = low > TUNING.clear * floor * spectral_mean(weights[0], grid)
     skewed = average(image**3) > TUNING.skew * average(image**2) ** 1.5
-    return ((high * own_low > least * low * own_high) & clear & skewed).to(image.dtype)
+    return ((high * own_low > least * low * own_high) & clear & skewed).flatten(1)
 
 
 @torch.no_grad()

@@ -118,6 +118,10 @@ def spread_tiles(image: Tensor, tile: list[int]) -> Tensor:
     most = round(TUNING.tiles ** (1 / len(tile)))
     for axis, length in enumerate(tile, 2):
         spare = image.shape[axis] - length
-        starts = torch.linspace(0, spare, min(most, math.ceil(2.5 * spare / length) + 1)).round().tolist()
+        starts = (
+            torch.linspace(0, spare, min(most, math.ceil(2.5 * spare / length) + 1), dtype=torch.float32)
+            .round()
+            .tolist()
+        )
         image = torch.cat([image.narrow(axis, int(start), length) for start in starts])
     return image

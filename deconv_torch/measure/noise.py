@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..backend.batch import median
 from ..operators.base import spatial_axes
 
 
@@ -46,7 +47,7 @@ def noise_level(image: Tensor, mask: Tensor | None = None, *, uniform: bool = Tr
         count = detail.isfinite().sum(2)
         if uniform:
             detail = detail.where(detail > rounding, torch.nan)
-            cut = TUNING.cut / TUNING.median_of_normal * detail.nanmedian(2, keepdim=True).values
+            cut = TUNING.cut / TUNING.median_of_normal * median(detail, 2)
             found = detail.where(detail <= cut, torch.nan).nanmean(2) * math.sqrt(math.pi / 2)
         else:
             found = detail.square().nanmean(2).sqrt()

@@ -99,8 +99,8 @@ def _without_spikes(capture: Measurement, psf: Tensor, sensor: Sensor) -> tuple[
             (suspect if capture.mask is None else suspect & capture.mask).nonzero().split(TUNING.chunk)
         ):
             index, (item, channel) = _windows(places, image.shape), places[:, :2].T
-            values = filled.take(index)
-            median, donor = values[:, 1:9].median(1)
+            values = filled.flatten()[index]
+            median, donor = (x[:, 3] for x in values[:, 1:9].sort(dim=1, stable=True))
             own = Sensor(
                 **{
                     k: x.expand(*image.shape[:2], *x.shape[2:])[item, channel].flatten()
@@ -114,14 +114,15 @@ def _without_spikes(capture: Measurement, psf: Tensor, sensor: Sensor) -> tuple[
             inside = (places[:, -2:] > 0) & (places[:, -2:] < places.new_tensor(image.shape[-2:]) - 1)
             outlying = single | (track & inside.all(1))
             if capture.mask is not None:  # what was filled in is smooth, and no measure of a pixel
-                outlying &= capture.mask.take(index[:, 1:9]).sum(1) > 5
+                outlying &= capture.mask.flatten()[index[:, 1:9]].sum(1) > 5
             found.append(index[outlying, 0])
             donors.append(index.gather(1, 1 + donor[:, None])[outlying, 0])
     places = torch.cat(found)
-    share = average(torch.zeros_like(image).put_(places, image.new_ones(len(places))))
+    share = average(image.new_zeros(image.numel()).index_fill_(0, places, 1).view(image.shape))
     if not len(places):
         return capture, share
-    return replace(capture, image=image.put(places, capture.filled().take(torch.cat(donors)))), share
+    repaired = image.flatten().index_put((places,), capture.filled().flatten()[torch.cat(donors)])
+    return replace(capture, image=repaired.view(image.shape)), share
 
 
 def _windows(places: Tensor, shape: torch.Size) -> Tensor:

@@ -13,9 +13,9 @@ from .sensor import quantum
 class Tuning(NamedTuple):
     """Set on the built-in photographs under white and clipped noise, and on generated cells."""
 
-    white: float = 2.5  # the most that noise may gain from the highest frequency to half of it
+    white: float = 1.8  # the most that noise may gain from the highest frequency to half of it
     rise: float = 2.5  # the least that its variance must grow from the darkest value to the brightest
-    most_photons: float = 3e4  # a greater count is more likely detail that has passed for noise
+    most_photons: float = 1e4  # a greater count is more likely detail that has passed for noise
     few_levels: float = 64.0  # with fewer, too little of the image is clear of zero to measure the rise
 
 

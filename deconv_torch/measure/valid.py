@@ -23,7 +23,8 @@ class Tuning(NamedTuple):
 
     sudden: float = 3.0  # the jump out of fill is so many times the size of the step after it
     final: float = 10.0  # and so many times the part of that step that continues the jump
-    visible: float = 0.2  # of the image's mean absolute deviation: a smaller jump may be quantisation
+    short: float = 40.0  # along an edge of so many pixels the first ratio doubles, since chance plays a part
+    levels: float = 4.0  # the least jump, in steps of the image's quantisation
     far: float = 10.0  # a value that lies so many ranges beyond all others is a code, such as −9999
     ringing: float = 0.02  # of the range: the mean error that JPEG may leave in a line of a bar
 
@@ -124,17 +125,15 @@ def _ending_suddenly(values: Values, areas: Where, *, patches: bool = False, see
         """Along the edge of each area."""
         return np.bincount(owner, x, count + 1) / np.bincount(owner, None, count + 1).clip(1)
 
-    height = mean(np.abs(jump))
-    found = (height > TUNING.sudden * mean(np.abs(step))) & (
-        height > TUNING.final * mean(step * np.sign(jump))
-    )
+    height, length = mean(np.abs(jump)), np.bincount(owner, None, count + 1)
+    found = height > TUNING.sudden * (1 + TUNING.short / length.clip(1)) * mean(np.abs(step))
+    found &= height > TUNING.final * mean(step * np.sign(jump))
+    levels = np.unique(values.reshape(-1)[:: 1 + values.size // 2**14]).astype(float)
+    found &= height > TUNING.levels * np.nanmin(np.diff(levels), initial=np.inf)
     found &= mean(np.abs(jump) > height[owner] / 2) > 1 / 4  # much of the edge jumps, and not a few points
     if patches:  # what lies around fill has noise or detail, unlike a flat shape under a box blur
         found &= (np.bincount(labels.reshape(-1)) >= 4) & (mean(np.abs(step) > 1e-5 * np.abs(outside)) > 0.1)
     if seeds is not None:
         found &= np.isin(np.arange(count + 1), labels[seeds])
-    if found.any():
-        others = values[~areas]
-        found &= height > TUNING.visible * np.nanmean(np.abs(others - np.nanmean(others, dtype=float)))
     where: Where = found[labels]
     return where

@@ -106,7 +106,9 @@ def spectral_mean(half: Tensor, grid: Sequence[int]) -> Tensor:
 
 def frequencies(grid: Sequence[int], like: Tensor) -> Tensor:
     """The frequency of each entry of a half spectrum, in cycles a pixel: ``(*half grid, axes)``."""
-    axes = [torch.fft.fftfreq(n) for n in grid[:-1]] + [torch.fft.rfftfreq(grid[-1])]
+    axes = [torch.fft.fftfreq(n, dtype=like.dtype) for n in grid[:-1]] + [
+        torch.fft.rfftfreq(grid[-1], dtype=like.dtype)
+    ]
     return torch.stack(torch.meshgrid(*(axis.to(like) for axis in axes), indexing="ij"), -1)
 
 

@@ -5,12 +5,13 @@ each index of its first axis, and every test reports on the worst of them.
 """
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
 from deconv_torch.errors import warn
 from deconv_torch.psf._grid import last_axes
+
+from ..backend.internals import as_numpy
 
 Floats = NDArray[np.float64]
 
@@ -55,7 +56,7 @@ def require_usable(psf: Tensor, ndim: int, *, positive_sum: bool = True) -> Floa
         raise ValueError(f"the PSF is empty: its shape is {tuple(psf.shape)}")
     if psf.is_complex():
         raise ValueError("the PSF is complex; pass its intensity")
-    stack: Floats = psf.detach().to("cpu", torch.float64).numpy().reshape(-1, *psf.shape[-ndim:])
+    stack: Floats = as_numpy(psf.cpu().double()).reshape(-1, *psf.shape[-ndim:])
     subject = "the PSF" if len(stack) == 1 else "one of the PSFs"
     if count := np.count_nonzero(~np.isfinite(stack)):
         raise ValueError(f"{subject} is not finite: NaN or infinity in {count} of {stack.size} values")

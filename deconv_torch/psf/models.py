@@ -205,7 +205,7 @@ def _parameters(ndim: int, **values: float | Tensor) -> tuple[list[Tensor], torc
     elsewhere = [tensor.device for tensor in tensors if tensor.device.type != "cpu"]
     device = elsewhere[0] if elsewhere else None
     dtypes = [tensor.dtype for tensor in tensors if tensor.is_floating_point()]
-    dtype = functools.reduce(torch.promote_types, dtypes or [torch.get_default_dtype()])
+    dtype = functools.reduce(torch.promote_types, dtypes or [torch.get_default_dtype(), torch.float32])
     working = torch.promote_types(dtype, torch.float32)
     converted = [
         value.to(device, working)

@@ -4,5 +4,6 @@ from .auto import METHODS, AutoDeconvolution
 from .base import Config, Restorer
 from .options import Options
 from .result import Restored
+from .rule import one_method
 
-__all__ = ["METHODS", "AutoDeconvolution", "Config", "Options", "Restored", "Restorer"]
+__all__ = ["METHODS", "AutoDeconvolution", "Config", "Options", "Restored", "Restorer", "one_method"]

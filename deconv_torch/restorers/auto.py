@@ -172,7 +172,7 @@ class AutoDeconvolution(Restorer):
         candidates = self._candidates()
         method = candidates[0]
         if len(candidates) > 1:
-            method = self.options.preferred or suited_method(survey, self.options.noise)
+            method = suited_method(survey, self.options.noise)
         config = self._restorer(method if method in candidates else "tv").choose(survey)
         return (
             replace(config, chosen={"method": config.method} | config.chosen)

@@ -131,10 +131,6 @@ class Restorer(nn.Module):
         """The restorer for these images and channels of the batch that its options describe."""
         return self.mapped(lambda x: part(x, *where))
 
-    def following(self, params: Mapping[str, Any]) -> Self:
-        """The restorer for the rest of an input, whose first part was restored with these ``params``."""
-        return self.with_options(preferred=params["method"]) if "method" in params else self
-
     @property
     def noise(self) -> str:
         """The data term."""

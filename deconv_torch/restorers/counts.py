@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..checks import given
 from ..errors import warn
-from ..measure.counts import background, likeness_to_points
+from ..measure.counts import are_points, background
 from ..measure.measurement import Measurement, magnitude
 from ..measure.survey import Survey
 from ..operators.base import average
@@ -69,7 +69,7 @@ class Counts(Restorer):
         found = statistics(y, psf, options, self.noise)
         weight = TUNING.weight * found.noise.maximum(found.scene.noise / 10) / found.scene.slope
         if psf.ndim == 4:
-            weight = weight * TUNING.points ** likeness_to_points(y, psf)
+            weight = weight.where(~are_points(y, psf).view_as(weight), TUNING.points * weight)
         return replace(config, weight=weight).reporting(**found.reported(), weight=weight)
 
     def _sensor(self, y: Measurement, psf: Tensor) -> Sensor:
@@ -92,7 +92,8 @@ class Counts(Restorer):
         """The bound of the solve: the background, or more where the sky of a 2-D image is brighter."""
         if (level := y.sensor.offset) is None:
             return y.image.new_zeros(())
-        level = level.maximum(background(y, psf, local=True)) if psf.ndim == 4 else level
+        if psf.ndim == 4:  # detached, since forward-mode derivatives ignore ``no_grad``
+            level = level.maximum(background(y, psf, local=True).detach())
         return level + TUNING.lift * y.sensor.parts["read_noise"]
 
     def solve(

@@ -22,7 +22,6 @@ class Options:
         sensor: the parts of it that were stated.
         psf_error: the noise that an estimated PSF's error adds, as a share of the scene's slope. Tasks set
             it.
-        preferred: the method that ``"auto"`` took for an earlier part of the same input, and takes again.
         checked: whether to check the answer. A task that judges its result itself turns that off.
     """
 
@@ -44,7 +43,6 @@ class Options:
     gradient: str | GradientMode = "unrolled"
     compile: Compile = "auto"
     psf_error: Tensor | None = None
-    preferred: str | None = None
     checked: bool = True
 
     def __post_init__(self) -> None:

@@ -1,12 +1,15 @@
 """The rule of ``method="auto"``, which goes by what recorded the images."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import replace
 
 from torch import Tensor
 
 from ..backend.batch import fold_channels
 from ..measure.content import are_photographs
-from ..measure.counts import likeness_to_points
+from ..measure.counts import are_points
 from ..measure.measurement import Measurement
 from ..measure.photons import has_photon_noise
 from ..measure.survey import Survey
@@ -18,22 +21,43 @@ _FEWEST_VALID = 0.2
 _BRIGHT_ON_DARK = 1.0
 
 
+_taken: ContextVar[list[str] | None] = ContextVar("taken", default=None)
+
+
+@contextmanager
+def one_method() -> Iterator[None]:
+    """Within this, all parts of an input get the method that suits the first, such as one of its frames."""
+    token = _taken.set([] if _taken.get() is None else _taken.get())
+    try:
+        yield
+    finally:
+        _taken.reset(token)
+
+
 def suited_method(survey: Survey, noise: str) -> str:
     """``"learned"`` for photographs and ``"counts"`` for measurements, or ``"tv"`` where that cannot apply.
 
     Most of the images and channels decide for all. ``noise`` is the data term that the user asked for.
     """
+    if (taken := _taken.get()) is None:
+        taken = []
+    if not taken:
+        taken.append(_by_origin(survey, noise))
+    return taken[0]
+
+
+def _by_origin(survey: Survey, noise: str) -> str:
     y = survey.repaired
+    rising = (y.sensor.parts["gain"] > 0).flatten(1)  # whether the noise grows with the value
     if noise != "gaussian":  # TV has that data term too
         return "counts" if y.image.ndim == 5 or _mostly(y, _is_bright_on_dark(y)) else "tv"
     if _is_measurement(survey):
         # "counts" models photon noise above a dark background, and needs at least one of the two.
-        return (
-            "counts" if _mostly(y, (y.sensor.parts["gain"] > 0).flatten(1) | _is_bright_on_dark(y)) else "tv"
-        )
+        return "counts" if _mostly(y, rising | _is_bright_on_dark(y)) else "tv"
     sensor = survey.spectrum(survey.colour)[0]
     if y.origin == "auto" and not _mostly(y, _look_like_photographs(survey)):
-        return "counts" if _mostly(y, likeness_to_points(y, survey.psf).flatten(1) > 0.5) else "tv"
+        lights = are_points(y, survey.psf) | (rising & _is_bright_on_dark(y))
+        return "counts" if _mostly(y, lights) else "tv"
     sparse = y.mask is not None and y.mask.float().mean() <= _FEWEST_VALID
     return "tv" if sparse and (sensor.parts["gamma"] == 1).all() else "learned"
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..backend.batch import median
 from ..measure.measurement import Measurement, magnitude
 from ..measure.noise import noise_level
 from ..measure.scene import Scene, describe
@@ -60,5 +61,5 @@ def statistics(y: Measurement, psf: Tensor, options: Options, noise: str) -> Sta
 
 def _without_outliers(image: Tensor, level: Tensor) -> Tensor:
     """Replace pixels that are far from the median of their row neighbours by that median."""
-    middle = torch.stack([image.roll(shift, -1) for shift in (-2, -1, 0, 1, 2)]).median(0).values
+    middle = median(torch.stack([image.roll(shift, -1) for shift in (-2, -1, 0, 1, 2)]), 0)[0]
     return image.where((image - middle).abs() < _OUTLIER * level, middle)

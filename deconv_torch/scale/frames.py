@@ -16,7 +16,6 @@ from ..problems import Problem
 from ..progress import Report, shared
 from ..psf import normalize
 from ..restorers import Restored, Restorer
-from ..restorers.result import Where, gather
 from ..solvers import ConjugateGradient
 from ..terms import GaussianData, Tikhonov
 from . import restore
@@ -24,16 +23,14 @@ from . import restore
 
 def restore_frames(
     restorer: Restorer, capture: Measurement, psfs: Tensor, chunk_size: int, report: Report | None
-) -> Restored:
+) -> Tensor:
     """Restore each of the frames ``(F, C, H, W)`` on its own, ``chunk_size`` at a time."""
-    parts: list[tuple[Where, Restored]] = []
+    parts = []
     for start, watch in shared(range(0, len(psfs), chunk_size), report):
         chunk = capture[where := (slice(start, start + chunk_size),)]
         chunk = replace(chunk, mask=None) if chunk.mask is not None and chunk.mask.all() else chunk
-        found = restore(restorer.only(where), chunk, psfs[where], watch)
-        restorer = restorer.following(found.params)
-        parts.append(((*where, slice(None)), found))
-    return gather(parts, capture.image)
+        parts.append(restore(restorer.only(where), chunk, psfs[where], watch).image)
+    return torch.cat(parts)
 
 
 def fuse(restorer: Restorer, capture: Measurement, psfs: Tensor, chunk_size: int) -> Restored:

@@ -102,21 +102,19 @@ def in_tiles(
         item = item[:, :, *window]
         return item.image if item.mask is None else item.image.where(item.mask, torch.nan)
 
-    def parts(restorer: Restorer) -> Iterator[tuple[Where, Restored]]:
+    def parts() -> Iterator[tuple[Where, Restored]]:
         for index, watch in shared(range(len(image)), report):
             where = (slice(index, index + 1), slice(None))
             item, kernel, own = y[where], psf if grid else part(psf, *where), restorer.only(where)
             if len(tiles) == 1 and not grid:  # a batch that is too large, of images that are not
-                yield where, (found := own.run(map_tensors(lambda x: x.to(psf.device), item), kernel, watch))
-                restorer = restorer.following(found.params)
+                yield where, own.run(map_tensors(lambda x: x.to(psf.device), item), kernel, watch)
                 continue
             solver = TileSolver.configure(own, partial(read, item), shape, kernel, grid, y.boundary, y.origin)
-            restorer = restorer.following(solver.params)
             for tile, _ in shared(tiles, watch):
                 found = solver(partial(read, item), tile)
                 yield (*where, *tile.core), found._replace(params=solver.params | {"tile": max(core)})
 
-    return gather(parts(restorer), image)
+    return gather(parts(), image)
 
 
 @dataclass(frozen=True)
@@ -206,9 +204,14 @@ class TileSolver:
         """The PSF at each corner of the core, and the bilinear share of its result in each pixel."""
         corners = []
         for span, n, cells in zip(tile.core, self.shape, self.psf.shape, strict=False):
-            rise = (torch.arange(span.stop - span.start) + 0.5) / (span.stop - span.start)
+            rise = (torch.arange(span.stop - span.start, dtype=self.psf.dtype) + 0.5) / (
+                span.stop - span.start
+            )
             places = [min(max(edge * cells / n - 0.5, 0), cells - 1) for edge in (span.start, span.stop)]
-            mixes = [(1 - (torch.arange(cells) - place).abs()).relu().to(self.psf) for place in places]
+            mixes = [
+                (1 - (torch.arange(cells, dtype=self.psf.dtype) - place).abs()).relu().to(self.psf)
+                for place in places
+            ]
             same = places[0] == places[1]
             corners.append([(mixes[0], rise**0)] if same else [(mixes[0], 1 - rise), (mixes[1], rise)])
         return [

@@ -4,15 +4,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Literal
 
-from ..backend.batch import part
 from ..backend.fusion import Compile
 from ..backend.layout import Array, Device
 from ..backend.precision import full_precision
-from ..backend.trees import map_tensors
 from ..checks import given, one_of, refuse
-from ..estimators import PSFEstimate, blind
+from ..estimators import PSFEstimator
+from ..estimators.blind import BlindDescent, BlindSearch
 from ..measure.reading import read_sensor
-from ..progress import Progress, shared, stage
+from ..progress import Progress, stage
 from .conclusion import conclude, running, warn_of_fixed_psf
 from .inputs import Restoration, positive, read_image, read_restoration, read_size
 from .result import Result
@@ -84,27 +83,19 @@ def deconvolve_blind(
     """
     one_of("method", method, ("auto", "prida", "alternating"))
     layout, capture = read_image(image, 2, mask, boundary, channel_axis, device, auto_mask, origin)
-    layer, shape = (
-        read_restoration(layout, restoration, compile=compile, sensor=sensor),
-        capture.image.shape[2:],
-    )
-    stated = read_sensor(layout, sensor or {})
+    layer = read_restoration(layout, restoration, compile=compile, sensor=sensor)
+    capture, shape = replace(capture, sensor=read_sensor(layout, sensor or {})), capture.image.shape[2:]
     size = None if psf_size is None or psf_size == "auto" else read_size(psf_size, shape)
     weight = None if weight is None else float(positive(layout, weight, "weight"))
     settings = given(weight=weight, norm=norm, iterations=iterations)
+    estimator: PSFEstimator = BlindSearch(size=size, fused=compile is True)
+    if method == "auto":
+        refuse(method, **settings)
+    else:
+        size = size or (min(_USUAL, min(shape) // 2 | 1),) * 2
+        estimator = BlindDescent(size=size, method=method, fused=compile, **settings)
     with running(layout, progress, "blind") as report, full_precision(capture.image):
-        if method == "auto":
-            refuse(method, **settings)
-            estimates: list[PSFEstimate] = []
-            for some, watch in shared(capture.batches(), stage(report, 0, 0.7)):
-                where = slice(len(estimates), len(estimates) + len(some.image))
-                own = map_tensors(lambda x, where=where: part(x, where), stated)
-                estimates += blind.search(some, size, own, compile is True, watch)
-        else:
-            size = size or (min(_USUAL, min(shape) // 2 | 1),) * 2
-            estimates = blind.descend(
-                capture, size, method, settings, compile=compile, report=stage(report, 0, 0.7)
-            )
+        estimates = estimator(capture, report=stage(report, 0, 0.7))
         estimates = estimates if restoration == "auto" else [replace(one, error=None) for one in estimates]
         warn_of_fixed_psf(estimates, "nn.BlindDeconvolution", capture.image)
         return conclude(

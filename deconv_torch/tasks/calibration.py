@@ -5,15 +5,12 @@ from dataclasses import replace
 
 from ..backend.fusion import Compile
 from ..backend.layout import Array, Device, as_tensor
-from ..checks import check_numbers, given, one_of, refuse
-from ..estimators.calibration import calibrate
+from ..checks import given
+from ..estimators.calibration import Calibration
 from ..progress import Progress, stage
-from ..psf import MODELS
-from .conclusion import conclude, running, warn_of_fixed_psf
+from .conclusion import conclude, plain, running, warn_of_fixed_psf
 from .inputs import Restoration, read_image, read_restoration, read_size
 from .result import Result
-
-METHODS = ("least-squares", "projected-gradient", "hybrid", "single-level")
 
 
 def calibrate_psf(
@@ -89,17 +86,6 @@ def calibrate_psf(
         >>> round(result.params["sigma"], 1)
         1.5
     """
-    one_of("method", method, ("auto", *METHODS))
-    one_of("model", model, ("free-form", *MODELS))
-    one_of("start", start or "dirac", ("dirac", "fit"))
-    chosen, family = METHODS[0] if method == "auto" else method, None if model == "free-form" else model
-    refuse(chosen, **given(start=start, iterations=iterations) if chosen == METHODS[0] else {"model": family})
-    refuse(chosen, balance=None if chosen == "single-level" else balance)
-    refuse(model, "model", roughness=None if family is None else roughness)
-    settings = given(roughness=roughness, weight=weight, balance=balance, data_range=data_range)
-    check_numbers(iterations, **settings)
-    settings |= given(method=chosen, model=model, register=register, start=start, iterations=iterations)
-
     layout, capture = read_image(image, 2, mask, boundary, channel_axis, device, auto_mask, origin)
     if (shape := tuple(as_tensor(reference, "reference").shape)) != layout.given:
         raise ValueError(f"the reference has shape {shape}, but the image {layout.given}")
@@ -107,13 +93,26 @@ def calibrate_psf(
         sharp = read_image(reference, 2, mask, boundary, channel_axis, layout.device, False, origin)[1].image
     except ValueError as error:
         raise ValueError(str(error).replace("the image", "the reference")) from None
-    size = read_size(psf_size, sharp.shape[2:])
+    estimator = Calibration(
+        reference=sharp,
+        size=read_size(psf_size, sharp.shape[2:]),
+        model=model,
+        method="least-squares" if method == "auto" else method,
+        register=register,
+        fused=compile,
+        **given(roughness=roughness, weight=weight, balance=balance, start=start),
+        **given(iterations=iterations, data_range=data_range),
+    )
     layer = read_restoration(layout, restoration, weight=weight, compile=compile)
     with running(layout, progress, "calibrate") as report:
-        estimate = calibrate(layout, capture, sharp, size, settings, compile, stage(report, 0, 0.8))
-        estimate.params.update({"method": chosen} if method == "auto" else {})
+        (estimate,) = estimator(capture, report=stage(report, 0, 0.8))
+        shifts = estimate.params.pop("shift").reshape(*layout.leading, 2).tolist()
+        params = plain(estimate.params, layout.leading) | {"shift": shifts}
+        estimate = replace(
+            estimate, params=params | ({"method": estimator.method} if method == "auto" else {})
+        )
         warn_of_fixed_psf([estimate], 'method="least-squares"', capture.image, sharp)
         result = conclude(
             layout, capture, [estimate], layer, stage(report, 0.8, 1), anew=restoration != "auto"
         )
-    return replace(result, psf=result.psf.reshape(size))
+    return replace(result, psf=result.psf.reshape(estimator.size))

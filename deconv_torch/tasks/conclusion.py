@@ -21,7 +21,7 @@ from ..measure.measurement import Measurement
 from ..operators import Domain
 from ..problems import Status
 from ..progress import Progress, Report, reporting, shared
-from ..restorers import AutoDeconvolution, Restored
+from ..restorers import AutoDeconvolution, Restored, one_method
 from ..restorers.result import share
 from ..scale import restore
 from .result import Result
@@ -35,7 +35,7 @@ _LARGE, _SHORT = 12e6, 25
 def running(layout: Layout, progress: Progress, label: str) -> Iterator[Report | None]:
     """Yield the report of a task's progress. NumPy's arrays are kept off the tape."""
     taped = torch.is_grad_enabled() and not layout.numpy
-    with torch.set_grad_enabled(taped), reporting(progress, label) as report:
+    with torch.set_grad_enabled(taped), one_method(), reporting(progress, label) as report:
         yield report
 
 
@@ -62,7 +62,7 @@ def conclude(
 
     There is an estimate for each batch item of ``capture``, or one for all. With several, each of ``params``
     is a list, the PSFs lie in one window, and the history is the first one's. ``anew`` sets aside an
-    estimator's own image, and ``guard`` judges the results of a search by its marks.
+    estimator's own image, and ``guard`` judges the results of a search by its signs of failure.
     """
     count, images, statuses, params = len(capture.image) // len(estimates), [], [], []
     estimates = [replace(estimate, image=None) for estimate in estimates] if anew else estimates
@@ -77,10 +77,9 @@ def conclude(
             own = layer.only(where).with_options(checked=not guard)
             results = _restore(capture[where], [estimates[n] for n in some], own, watch)
             restored |= zip(some, results, strict=True)
-            layer = layer.following(given(method=results[0].params.get("restoration")))
     for index, estimate in enumerate(estimates):
         found, warnings = restored.get(index), estimate.warnings
-        if found is not None and guard and estimate.marks:
+        if found is not None and guard and estimate.signs:
             found, warnings = guarded(items[index], found, estimate)
         for warning in warnings:
             warn(warning if len(estimates) == 1 else f"image {index}: {warning}")
@@ -145,7 +144,7 @@ def confidence_of(params: dict[str, Any]) -> dict[str, float]:
 
 def guarded(capture: Measurement, found: Restored, estimate: PSFEstimate) -> tuple[Restored, tuple[str, ...]]:
     """``found`` with as much of its change as can be trusted, and the warnings that go with it."""
-    verdict = judge(capture, found.image, estimate.marks)
+    verdict = judge(capture, found.image, estimate.signs)
     found = found._replace(params=found.params | {"confidence": verdict.confidence})
     if verdict.warning is None:
         return found, estimate.warnings

@@ -16,7 +16,7 @@ from ..restorers import METHODS, AutoDeconvolution, Options
 Restoration = str | Mapping[str, Any] | None
 """How a task that finds a PSF then restores: a method, options of ``deconvolve``, or not at all."""
 
-_OWN = ("psf_error", "checked", "preferred")  # options that tasks set
+_OWN = ("psf_error", "checked")  # options that tasks set
 
 
 def read_image(

@@ -6,17 +6,14 @@ from typing import Any
 
 from ..backend.fusion import Compile
 from ..backend.layout import Array, Device, Layout, as_tensor
-from ..checks import check_numbers, given, one_of
-from ..estimators.multiframe import fit_frames
+from ..checks import given
+from ..estimators.multiframe import Multiframe
 from ..measure.measurement import Measurement
 from ..progress import Progress, stage
 from ..scale.frames import fuse, restore_frames
 from .conclusion import confidence_of, running, status_of, warn_of_fixed_psf
 from .inputs import Restoration, read_image, read_restoration, read_size
 from .result import Result
-
-METHODS = ("likelihood", "prediction", "variance")
-_CHUNK_PIXELS = 2**22
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,30 +97,31 @@ def deconvolve_multiframe(
         >>> [round(sigma) for sigma in result.params["sigma"]]
         [1, 2]
     """
-    one_of("method", method, ("auto", *METHODS))
-    one_of("model", model, ("gaussian", "free-form"))
-    check_numbers(iterations, weight=weight, data_range=data_range)
-    if chunk_size is not None and not (isinstance(chunk_size, int) and chunk_size > 0):
-        raise ValueError(f"chunk_size must be a whole number from 1 up; got {chunk_size!r}")
     layout, capture = _read_frames(frames, mask, boundary, channel_axis, device, auto_mask, origin)
-    size = read_size(psf_size, capture.image.shape[2:])
-    layer = read_restoration(layout, restoration, weight=weight, compile=compile)
-    chunk = chunk_size or max(1, _CHUNK_PIXELS // capture.image[0].numel())
     usual = "prediction" if model == "gaussian" else "likelihood"
-    chosen: dict[str, Any] = {"method": usual} if method == "auto" else {}
-    settings = given(method=method, model=model, register=register, weight=weight, iterations=iterations)
-    settings |= given(data_range=data_range, chunk_size=chunk) | chosen
-    chosen |= capture.fill_report()
+    estimator = Multiframe(
+        size=read_size(psf_size, capture.image.shape[2:]),
+        model=model,
+        method=usual if method == "auto" else method,
+        register=register,
+        fused=compile,
+        **given(weight=weight, iterations=iterations, data_range=data_range, chunk_size=chunk_size),
+    )
+    layer, chunk = (
+        read_restoration(layout, restoration, weight=weight, compile=compile),
+        estimator.chunk(capture),
+    )
+    chosen: dict[str, Any] = capture.fill_report() | ({"method": usual} if method == "auto" else {})
     with running(layout, progress, "multiframe") as report:
-        estimate, capture = fit_frames(capture, size, settings, compile, stage(report, 0, 0.6))
+        (estimate,) = estimator(capture, report=stage(report, 0, 0.6))
+        capture = estimate.registered
         warn_of_fixed_psf([estimate], 'model="gaussian" or nn.BlindDeconvolution', capture.image)
         image = each = fused = None
         if layer is not None and estimate.applied is not None:
             layer = layer.mapped(lambda x: x.transpose(0, 1) if len(layout.given) == 3 else x)
             alone = estimate.image if restoration == "auto" else None
             if alone is None:
-                found = restore_frames(layer, capture, estimate.applied, chunk, stage(report, 0.6, 1))
-                alone, layer = found.image, layer.following(found.params)
+                alone = restore_frames(layer, capture, estimate.applied, chunk, stage(report, 0.6, 1))
             fused = fuse(layer, capture, estimate.applied, chunk)
             alone, scene = capture.with_fill(alone), fused.image
             if (
@@ -133,12 +131,8 @@ def deconvolve_multiframe(
             chosen |= confidence_of(fused.params)
             image = layout.export(layout.restore(scene.expand_as(alone))[0].clone())
             each = layout.export(layout.restore(alone))
-    psfs, status, params = (
-        layout.export(estimate.psf[:, 0]),
-        status_of(estimate, fused),
-        chosen | estimate.params,
-    )
-    return MultiframeResult(image, psfs, status, estimate.iterations, params, estimate.history, each)
+    outcome = status_of(estimate, fused), estimate.iterations, chosen | estimate.params, estimate.history
+    return MultiframeResult(image, layout.export(estimate.psf[:, 0]), *outcome, each)
 
 
 def _read_frames(

@@ -5,15 +5,12 @@ from collections.abc import Mapping, Sequence
 from torch import Tensor, nn
 
 from ..backend.layout import Array, Device
-from ..bilevel.variable_projection import JACOBIANS
-from ..checks import check_numbers, given, one_of, refuse
-from ..estimators.parametric import fit
-from ..progress import Progress, shared, stage
+from ..checks import given, refuse
+from ..estimators.parametric import Parametric
+from ..progress import Progress, stage
 from .conclusion import conclude, running, warn_of_fixed_psf
 from .inputs import Restoration, read_image, read_restoration, read_size
 from .result import Result
-
-_WIDEST = 63
 
 
 def deconvolve_parametric(
@@ -91,26 +88,19 @@ def deconvolve_parametric(
         >>> round(result.params["sigma"])
         2
     """
-    one_of("method", method, ("auto", "likelihood", "gcv", "residual"))
-    one_of("optimizer", optimizer or "gauss-newton", ("gauss-newton", "implicit-filtering"))
-    one_of("jacobian", jacobian or "exact", JACOBIANS)
-    check_numbers(iterations, weight=weight)
-    if method != "residual":
-        refuse(method, optimizer=optimizer, jacobian=jacobian)
-    if method in ("auto", "likelihood"):
-        refuse(method, weight=weight)
-    if optimizer == "implicit-filtering":
-        refuse(optimizer, "optimizer", jacobian=jacobian)
     layout, capture = read_image(
         image, _axes(model, initial, psf_size), mask, boundary, channel_axis, device, auto_mask, origin
     )
-    layer, shape = read_restoration(layout, restoration, nonnegative=nonnegative), capture.image.shape[2:]
-    size = read_size([min(_WIDEST, n // 4 * 2 + 1) for n in shape] if psf_size is None else psf_size, shape)
-    settings = given(initial=initial, psf_size=psf_size, optimizer=optimizer, jacobian=jacobian)
-    settings |= given(weight=weight, nonnegative=nonnegative, iterations=iterations)
+    estimator = Parametric(
+        model=model,
+        size=None if psf_size is None else read_size(psf_size, capture.image.shape[2:]),
+        method=method,
+        **given(initial=initial, optimizer=optimizer, jacobian=jacobian, weight=weight),
+        **given(nonnegative=nonnegative, iterations=iterations),
+    )
+    layer = read_restoration(layout, restoration, nonnegative=nonnegative)
     with running(layout, progress, "parametric") as report:
-        items = shared(capture.items(), stage(report, 0, 0.8))
-        estimates = [fit(item, model, size, method, settings, watch) for item, watch in items]
+        estimates = estimator(capture, report=stage(report, 0, 0.8))
         warn_of_fixed_psf(estimates, 'method="likelihood" or nn.BlindDeconvolution', capture.image)
         return conclude(layout, capture, estimates, layer, stage(report, 0.8, 1))
 

@@ -1,10 +1,9 @@
 """The semi-blind task: restore an image and its noisy PSF together."""
 
 from ..backend.layout import Array, Device, as_tensor, psf_axes
-from ..checks import check_numbers, given, one_of
-from ..estimators.semiblind import solve_jointly
-from ..estimators.semiblind.noisy_psf import measure
-from ..progress import Progress, shared, stage
+from ..checks import given
+from ..estimators.semiblind import SemiBlind
+from ..progress import Progress, stage
 from ..psf.diagnosis import require_usable
 from .conclusion import conclude, running
 from .inputs import Restoration, read_image, read_restoration
@@ -78,11 +77,16 @@ def deconvolve_semiblind(
         >>> bool(np.linalg.norm(result.psf - psf) < 0.7 * np.linalg.norm(guess - psf))
         True
     """
-    one_of("method", method, ("auto", "seb-a", "cseb-a"))
-    numbers = given(weight=weight, psf_weight=psf_weight, fidelity=fidelity)
-    numbers |= given(noise_level=noise_level, psf_noise_level=psf_noise_level)
-    check_numbers(iterations, **numbers)
-    settings = numbers | given(nonnegative=nonnegative, iterations=iterations, tolerance=tolerance)
+    estimator = SemiBlind(
+        method=method,
+        **given(weight=weight, psf_weight=psf_weight, fidelity=fidelity, nonnegative=nonnegative),
+        **given(
+            noise_level=noise_level,
+            psf_noise_level=psf_noise_level,
+            iterations=iterations,
+            tolerance=tolerance,
+        ),
+    )
     guess = as_tensor(psf_guess, "psf_guess")
     require_usable(guess, psf_axes(guess), positive_sum=False)
     layout, capture = read_image(
@@ -94,12 +98,5 @@ def deconvolve_semiblind(
     if (guess := layout.psf(guess)).shape[1] > 1:
         capture, guess = capture.folded(), layout.fold_channels(guess)
     with running(layout, progress, "semi-blind") as report:
-        measured = [measure(psf, psf_noise_level) for psf in guess.split(1)]
-        # Images that share a guess go together, as many as ``batches`` allows.
-        parts = capture.items(1) if len(measured) > 1 else capture.batches()
-        estimates = [
-            estimate
-            for index, (part, watch) in enumerate(shared(parts, stage(report, 0, 0.7)))
-            for estimate in solve_jointly(part, measured[index % len(measured)], method, settings, watch)
-        ]
+        estimates = estimator(capture, guess, stage(report, 0, 0.7))
         return conclude(layout, capture, estimates, layer, stage(report, 0.7, 1), anew=restoration != "auto")

@@ -22,7 +22,7 @@ from ..measure.measurement import ORIGINS
 from ..measure.reading import read_psf
 from ..problems import Status
 from ..progress import Progress, reporting
-from ..restorers import Options
+from ..restorers import Options, one_method
 from ..scale.cluster import Ledger, connected, each
 from ..scale.stored import Counts, StoredImage, places
 from ..scale.tiled import TileSolver, reach, tile_core
@@ -146,7 +146,7 @@ def deconvolve_zarr(
     assert core is not None
     tiles = cut(shape, core, size, asked.boundary == "circular")
 
-    with connected(scheduler) as client:
+    with connected(scheduler) as client, one_method():
         images, params = [], []
         for place in places(lengths, spatial, together):
             image = StoredImage(stored.data, stored.axes, spatial, place, valid)
@@ -162,7 +162,6 @@ def deconvolve_zarr(
                 origin,
                 auto_mask,
             )
-            layer = layer.following(solver.params)
             images.append((image, replace(solver, device=target)))
             params.append(plain(solver.params, (together,)))
 

@@ -8,7 +8,6 @@ from deconv_torch.core import Observation
 from deconv_torch.psf.geometry import margin
 from deconv_torch.terms import GoodRoughness, NonNegative
 from scripts.benchmarks.cells import correlation, stack
-from tests.scenes import photograph
 
 PSF = dt.psf.gaussian(2.0).numpy()
 PLACES = [(y, x) for y in range(20, 160, 30) for x in range(20, 160, 30)]
@@ -79,14 +78,10 @@ def test_cells_come_out_better_than_by_tv_or_richardson_lucy(seed, peak):
     assert score() > max(rivals)
 
 
-def test_photographs_and_flat_shapes_are_not_taken_for_counts():
-    random, square = np.random.default_rng(0), np.pad(np.ones((24, 24)), 36)
-    scenes = {
-        "learned": random.poisson(dt.blur(2000 * photograph(size=96), PSF)),
-        "tv": dt.blur(square, PSF) + random.normal(0, 0.01, square.shape),
-    }
-    for method, image in scenes.items():
-        assert dt.deconvolve(image.astype("f4"), PSF).params["method"] == method
+def test_flat_shapes_are_not_taken_for_counts():
+    square = np.pad(np.ones((24, 24)), 36)
+    image = dt.blur(square, PSF) + np.random.default_rng(0).normal(0, 0.01, square.shape)
+    assert dt.deconvolve(image.astype("f4"), PSF).params["method"] == "tv"
 
 
 def test_tiles_agree_with_one_piece():

@@ -62,9 +62,9 @@ def test_an_option_of_tv_makes_auto_tv_and_is_refused_by_the_model(option, pair)
 
 
 def test_each_image_of_a_batch_gets_what_it_would_alone(pair):
-    images = np.stack([pair[0], 1e4 * capture(stars(), SHAKE)[0], 1e-6 * pair[0]])
+    images = np.stack([pair[0], 1e4 * capture(photograph("coins", 80), SHAKE, 0.03)[0], 1e-6 * pair[0]])
     together = dt.deconvolve(images, SHAKE)
-    assert together.params["method"] == ["learned", "counts", "learned"]
+    assert together.params["method"] == "learned"
     for image, restored in zip(images, together.image, strict=True):
         assert relative_error(restored, dt.deconvolve(image, SHAKE).image) < 1e-4
 

@@ -1,37 +1,83 @@
 """The PSF of a photograph, from that photograph alone."""
 
 import math
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
+from ...backend.fusion import Compile
 from ...measure.measurement import Measurement
+from ...measure.sensor import white_level
 from ...problems import Status
-from ...problems.sensor import Sensor
-from ...progress import Report, stage
+from ...progress import Report, shared, stage
 from ...psf import gaussian
 from ...psf.resampling import centred
 from ...solvers import PRIDA, Alternating
-from .. import PSFEstimate
+from .. import PSFEstimate, PSFEstimator
 from .descent import TUNING, descend_pyramid
 from .families import likeliest
-from .light import in_linear_light
 from .pyramid import Pyramid
 from .search import Candidate, refined, search_psfs
 from .size import better_window, choose_windows, is_better, is_cut_off, largest_window, wider_windows
-from .trust import error_as_noise, faults, is_sharp, marks_of, softness
+from .trust import error_as_noise, faults, is_sharp, signs_of, softness
 from .varying import local_psfs
 
 Size = tuple[int, ...]
 
 
-@torch.no_grad()
-def search(
-    capture: Measurement, size: Size | None, sensor: Sensor, compile: bool, report: Report | None
+@dataclass(eq=False, kw_only=True)
+class BlindSearch(PSFEstimator):
+    """Searches coarse to fine, in a window of ``size`` or of its own choice. It undoes a known tone curve."""
+
+    size: Size | None = None
+    fused: bool = False
+
+    @torch.no_grad()
+    def estimate(self, y: Measurement, guess: Tensor | None, report: Report | None) -> list[PSFEstimate]:
+        parts = shared(y.batches(), report)
+        return [one for part, watch in parts for one in _search(part, self.size, self.fused, watch)]
+
+
+@dataclass(eq=False, kw_only=True)
+class BlindDescent(PSFEstimator):
+    """PRIDA, or its ``"alternating"`` baseline, on a pyramid."""
+
+    size: Size
+    method: str = "prida"
+    weight: float = TUNING.weight
+    norm: str = "isotropic"
+    iterations: int = TUNING.iterations
+    fused: Compile = "auto"
+
+    def estimate(self, y: Measurement, guess: Tensor | None, report: Report | None) -> list[PSFEstimate]:
+        settings: dict[str, Any] = {"weight": self.weight, "norm": self.norm, "iterations": self.iterations}
+        solver, size = PRIDA() if self.method == "prida" else Alternating(), self.size
+        others: dict[str, Any] = {
+            "boundary": y.boundary,
+            "mask": y.mask,
+            "compile": self.fused,
+            "report": report,
+        }
+        last = descend_pyramid(solver, y.divided().image, size, **settings | others)
+        outcome, error = (
+            (last.status, last.iterations, {"pyramid": settings}, last.history),
+            error_as_noise(-math.inf),
+        )
+        return [
+            PSFEstimate(centred(psf, size), *outcome, faults(psf, size), error)
+            for psf in last.state.psf.split(1)
+        ]
+
+
+def _search(
+    capture: Measurement, size: Size | None, compile: bool, report: Report | None
 ) -> list[PSFEstimate]:
-    """Search each image, in a window of ``size`` or of its own choice. ``sensor`` has the stated parts."""
-    widest = (largest_window(capture.image.shape[2:]),) * 2
-    pyramid = Pyramid.of(in_linear_light(capture, sensor), size or widest)
+    white = white_level(capture.image)[0] if capture.sensor.white is None else capture.sensor.white
+    curve = replace(capture.sensor, white=white).curve
+    light = capture if curve is None else replace(capture, image=curve.decode(capture.image)[0])
+    pyramid = Pyramid.of(light, size or (largest_window(capture.image.shape[2:]),) * 2)
     contrasts = pyramid.planes[:, 0].flatten(1).std(1, correction=0).tolist()
     sizes = {n: pyramid.size for n, contrast in enumerate(contrasts) if contrast >= 1e-3}
     if size is None:
@@ -83,7 +129,7 @@ def _estimate(
         error=error_as_noise(error),
         grid=None if grid is None else grid.to(psf),
         fixed=True,
-        marks=marks_of(found, evidence),
+        signs=signs_of(found, evidence),
     )
 
 
@@ -95,23 +141,3 @@ def _unchanged(
     params |= {"sharp": True, "confidence": 0.0}
     steps, warnings = (found.iterations, softness(found)) if found else (0, ())
     return PSFEstimate(none, Status.COMPLETED, steps, params, warnings=warnings, image=capture.filled())
-
-
-def descend(
-    capture: Measurement, size: Size, method: str, given: dict[str, Any], **kw: Any
-) -> list[PSFEstimate]:
-    """Run PRIDA or its baseline on a batch. ``given`` and ``kw`` are options of ``descend_pyramid``."""
-    settings = {"weight": TUNING.weight, "norm": "isotropic", "iterations": TUNING.iterations} | given
-    kw |= settings | {"boundary": capture.boundary, "mask": capture.mask}
-    solver = PRIDA() if method == "prida" else Alternating()
-    last = descend_pyramid(solver, capture.divided().image, size, **kw)
-    course = last.status, last.iterations, {"pyramid": settings}, last.history
-    return [
-        PSFEstimate(
-            centred(psf, size),
-            *course,
-            faults(psf, size),
-            error_as_noise(-math.inf),
-        )
-        for psf in last.state.psf.split(1)
-    ]

@@ -1,4 +1,4 @@
-"""Defocus, soft lenses and straight motion, as rivals of the free-form PSF.
+"""Defocus, soft lenses and straight motion, as alternatives to the free-form PSF.
 
 A family has a few parameters where the free-form PSF has hundreds, so it is the more exact when it fits.
 """
@@ -34,7 +34,7 @@ def likeliest(found: Candidate) -> tuple[Candidate, dict[str, Any]]:
     (minor, major), directions = torch.linalg.eigh(covariance(free))
     sigma, sigma_y = (math.sqrt(max(float(variance), 0.01)) for variance in (major, minor))
     angle = math.degrees(math.atan2(-directions[0, 1], directions[1, 1])) % 180
-    rivals: list[tuple[float, Tensor, dict[str, Any]]] = []
+    candidates: list[tuple[float, Tensor, dict[str, Any]]] = []
 
     def enter(model: Any, **values: Tensor) -> dict[str, Any]:
         psfs = model(**values, size=size)[:, None]
@@ -42,7 +42,7 @@ def likeliest(found: Candidate) -> tuple[Candidate, dict[str, Any]]:
         best = int(costs.argmin())
         params = {"psf_model": model.__name__} | {name: float(x[best]) for name, x in values.items()}
         distance = TUNING.allowance[1] * psf_error(psfs[best, None], free)[0]
-        rivals.append((float(costs[best] + distance), psfs[best, None], params))
+        candidates.append((float(costs[best] + distance), psfs[best, None], params))
         return params
 
     count = (
@@ -61,6 +61,6 @@ def likeliest(found: Candidate) -> tuple[Candidate, dict[str, Any]]:
     widths = {"sigma": sigma, "sigma_y": sigma_y, "angle": angle}
     if psf_error(gaussian(sigma, sigma_y, angle, size=size).to(free)[None, None], free)[0] < TUNING.near:
         enter(gaussian, **{name: free.new_tensor([value]) for name, value in widths.items()})
-    rivals.append((float(found.cost(found.psf)) + TUNING.allowance[0], free, {"psf_model": "free-form"}))
-    _, psf, params = min(rivals, key=lambda rival: rival[0])
+    candidates.append((float(found.cost(found.psf)) + TUNING.allowance[0], free, {"psf_model": "free-form"}))
+    _, psf, params = min(candidates, key=lambda candidate: candidate[0])
     return found._replace(psf=psf.to(found.psf)), params

@@ -71,7 +71,10 @@ def psf_error(psf: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
     laplacian, (a, b, c) = Gradient().gram(psf.new_empty(1, 1, *grid)), TUNING.error
     weight = multiplicity(grid[1], psf) / ((laplacian + a) * (power(true) + b * laplacian + c))
     with torch.no_grad():
-        turns = [torch.fft.fftfreq(grid[0]).to(psf), torch.fft.rfftfreq(grid[1]).to(psf)]
+        turns = [
+            torch.fft.fftfreq(grid[0], dtype=psf.dtype).to(psf),
+            torch.fft.rfftfreq(grid[1], dtype=psf.dtype).to(psf),
+        ]
         shifts = torch.arange(-2 * max(grid), 2 * max(grid)).to(psf) / 8
         down, across = ((2j * math.pi * shifts[:, None] * turn).exp() for turn in turns)
         match = (down @ (weight * found * true.conj()) @ across.T).real.flatten(1).argmax(1)

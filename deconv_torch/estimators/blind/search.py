@@ -98,9 +98,11 @@ def descend(pyramid: Pyramid, effort: Effort, compile: bool) -> Iterator[list[Ca
         psfs, errors = (
             x.unflatten(0, (count, -1)) for x in (solution.state.psf[:, 0], solution.state.notes[0])
         )
-        if index > 1:  # the networks can take a soft scene for a longer blur, so one rival goes without them
-            rival = pyramid.level(index, part, pyramid.finer(index, plain))
-            plain = SparseEdges()(rival, iterations=8, compile=compile).state.psf
+        if (
+            index > 1
+        ):  # the networks can take a soft scene for a longer blur, so one hypothesis goes without them
+            plain_level = pyramid.level(index, part, pyramid.finer(index, plain))
+            plain = SparseEdges()(plain_level, iterations=8, compile=compile).state.psf
             psfs = torch.cat([psfs, plain], 1)
         noise, steps = pyramid.noise * RATIO**index, steps + solution.iterations
         scores = negative_log_likelihood(part.image[:, :1], psfs.flatten(0, 1)[:, None], noise).view(

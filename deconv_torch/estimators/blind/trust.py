@@ -42,7 +42,7 @@ def error_as_noise(predicted_error: float) -> float:
     return max(TUNING.as_noise[0], TUNING.as_noise[1] * math.exp(predicted_error / 2))
 
 
-def marks_of(found: Candidate, evidence: float) -> dict[str, float]:
+def signs_of(found: Candidate, evidence: float) -> dict[str, float]:
     """What ``confidence`` needs to know of a search."""
     image, noise = found.part.image[:, :1], found.noise
     side = math.sqrt(found.pyramid.planes[0, 0].numel())

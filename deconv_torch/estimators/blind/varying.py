@@ -56,9 +56,9 @@ def local_psfs(estimate: Candidate) -> Tensor | None:
         state = shipped_search(image.device)(level, iterations=4 if index > 1 else 2, compile=False).state
         psfs = state.psf
         if index == 1:  # judged here, to spare most photographs the finest level
-            rivals = zip(level.observation.image, torch.cat([psfs, shared(1)], 1), strict=True)
+            pairs = zip(level.observation.image, torch.cat([psfs, shared(1)], 1), strict=True)
             gains = torch.cat(
-                [negative_log_likelihood(y[None], k[:, None], level.noise).diff() for y, k in rivals]
+                [negative_log_likelihood(y[None], k[:, None], level.noise).diff() for y, k in pairs]
             )
             own = (gains > TUNING.likelier) & (psf_error(psfs, shared(1))[0] > TUNING.different)
             if own.float().mean() < 1 / 3:

@@ -1,86 +1,132 @@
 """The PSF that turns a sharp reference into a capture."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ...backend.batch import fold_channels
 from ...backend.fusion import Compile
-from ...backend.layout import Layout
+from ...backend.internals import as_numpy
 from ...backend.precision import has_float64
 from ...backend.trees import map_tensors
-from ...measure.measurement import Measurement
+from ...bilevel.projected_gradient import Descent
+from ...checks import check_numbers, one_of, refuse
+from ...measure.measurement import Measurement, magnitude
 from ...progress import Report
-from ...psf import gaussian, normalize
+from ...psf import MODELS, gaussian, normalize
 from ...psf.geometry import reaches_edge
-from .. import PSFEstimate
+from .. import PSFEstimate, PSFEstimator
 from ..lower_level import TUNING, LowerLevel, area, fused_descent
 from .pairs import Pairs, match
 from .published import Tracking, bilevel, single_level
 from .regression import free_form, parametric
 
+METHODS = ("least-squares", "projected-gradient", "hybrid", "single-level")
 
-def calibrate(
-    layout: Layout,
-    capture: Measurement,
-    reference: Tensor,
-    size: tuple[int, ...],
-    given: Mapping[str, Any],
-    compile: Compile,
-    report: Report | None,
-) -> PSFEstimate:
-    """One PSF for all the images and channels. ``given`` holds the options of the task that are set.
 
-    The regression needs float64 and looks at many values, so it runs on the host.
+@dataclass(eq=False, kw_only=True)
+class Calibration(PSFEstimator):
+    """The one PSF that turns a ``reference``, in the shape of the images, into all images and channels.
+
+    The regression needs float64 and looks at many values, so it runs on the host. The arrays among the
+    estimate's ``params`` have a row for each channel of each image.
     """
-    method, register, start = given["method"], given["register"], given.get("start")
-    unit = given.get("data_range", float(capture.image.detach().abs().max()) or 1.0)
-    fixed = method != "least-squares"
-    folded = map_tensors(lambda x: x.detach() if fixed else x, capture.folded())
-    sharp = layout.fold_channels(reference.detach() if fixed else reference).cpu().double()
-    mask = None if folded.mask is None else folded.mask.cpu()
-    pairs = match(folded.image.cpu().double() / unit, sharp, mask, size, register=register)
-    psf, shifts, image = pairs.psf, pairs.shifts, None
-    params: dict[str, float] = {}
-    if given["model"] != "free-form":
-        descent, fraction, params = parametric(pairs.sums, psf, given["model"], register=register)
-        psf, shifts = descent.parameters, shifts + fraction
-    elif method == "least-squares" or start == "fit":
-        descent, roughness = free_form(pairs.sums, psf, None if start else given.get("roughness"))
-        psf, params = descent.parameters, {} if start or "roughness" in given else {"roughness": roughness}
-    gain, psf = psf.sum(), normalize(psf, 2)
-    offsets = pairs.offsets(gain)
-    if method != "least-squares":
-        chosen = {"weight": TUNING.weight * unit, "roughness": TUNING.roughness * area(sharp) * len(sharp)}
-        params, values = {k: v for k, v in chosen.items() if k not in given}, {**chosen, **given}
-        # Only the hybrid method's test for biactive pixels needs float64.
-        dtype = torch.float64 if method == "hybrid" else torch.float32
-        home = layout.device if dtype is torch.float32 or has_float64(layout.device) else torch.device("cpu")
-        folded = map_tensors(lambda x: x.to(home), replace(folded, image=pairs.capture.to(dtype)))
-        limits: dict[str, Any] = {"iterations": given.get("iterations", 200), "report": report}
-        fused = fused_descent(compile, capture.image, limits["iterations"])
-        lower = LowerLevel(folded, values["weight"] / unit, compile=fused)
-        target = (
-            (gain * pairs.reference + offsets).to(torch.float64 if home.type == "cpu" else dtype).to(home)
-        )
-        upper = Tracking(lower, target, pairs.valid.to(home), values["roughness"])
-        psf = psf if start == "fit" else gaussian(0.0, size=size).round().to(psf)[None, None]
-        if method == "single-level":
-            descent, image = single_level(upper, psf, balance=given.get("balance", TUNING.balance), **limits)
+
+    reference: Tensor
+    size: tuple[int, ...]
+    model: str = "free-form"
+    method: str = "least-squares"
+    register: bool = True
+    roughness: float | None = None
+    weight: float | None = None
+    balance: float | None = None
+    start: str | None = None
+    iterations: int | None = None
+    data_range: float | None = None
+    fused: Compile = "auto"
+
+    def __post_init__(self) -> None:
+        one_of("method", self.method, ("auto", *METHODS))
+        one_of("model", self.model, ("free-form", *MODELS))
+        one_of("start", self.start or "dirac", ("dirac", "fit"))
+        family = None if self.model == "free-form" else self.model
+        if self.method == "least-squares":
+            refuse(self.method, start=self.start, iterations=self.iterations)
         else:
-            descent, image = bilevel(upper, psf, hybrid=method == "hybrid", hold_out=start == "fit", **limits)
-        psf, image = (
-            descent.parameters,
-            (unit * image).to(layout.dtype).to(layout.device).reshape(layout.batched),
+            refuse(self.method, model=family)
+        refuse(self.method, balance=None if self.method == "single-level" else self.balance)
+        refuse(self.model, "model", roughness=None if family is None else self.roughness)
+        check_numbers(
+            self.iterations,
+            roughness=self.roughness,
+            weight=self.weight,
+            balance=self.balance,
+            data_range=self.data_range,
         )
-    facts = {"gain": unit * gain * pairs.gains, "offset": unit * offsets, "reference_noise": pairs.noise}
-    found = params | {"shift": shifts.reshape(*layout.leading, 2).tolist()}
-    found |= {name: layout.report(value) for name, value in facts.items()}
-    psf, (_, status, steps, history) = psf.to(layout.dtype), descent
-    course = status, steps, found, history, _faults(psf, pairs)
-    return PSFEstimate(psf.to(layout.device), *course, image=image, fixed=fixed)
+
+    def estimate(self, y: Measurement, guess: Tensor | None, report: Report | None) -> list[PSFEstimate]:
+        unit, fixed = self.data_range or float(magnitude(y.image).max()), self.method != "least-squares"
+        folded, sharp = y.folded(), fold_channels(self.reference, y.image.shape[:2])
+        if fixed:
+            folded, sharp = map_tensors(Tensor.detach, (folded, sharp))
+        mask = None if folded.mask is None else folded.mask.cpu()
+        pairs = match(
+            folded.image.cpu().double() / unit, sharp.cpu().double(), mask, self.size, register=self.register
+        )
+        psf, shifts, image, params = pairs.psf, pairs.shifts, None, dict[str, Any]()
+        if self.model != "free-form":
+            descent, fraction, params = parametric(pairs.sums, psf, self.model, register=self.register)
+            psf, shifts = descent.parameters, shifts + fraction
+        elif not fixed or self.start == "fit":
+            descent, roughness = free_form(pairs.sums, psf, None if self.start else self.roughness)
+            psf, params = descent.parameters, {} if self.start or self.roughness else {"roughness": roughness}
+        gain, psf = psf.sum(), normalize(psf, 2)
+        offsets = pairs.offsets(gain)
+        if fixed:
+            usual = {"weight": TUNING.weight * unit, "roughness": TUNING.roughness * area(sharp) * len(sharp)}
+            params = {name: value for name, value in usual.items() if getattr(self, name) is None}
+            weight, roughness = (self.weight or usual["weight"]) / unit, self.roughness or usual["roughness"]
+            pairs = pairs._replace(reference=gain * pairs.reference + offsets)
+            descent, image = self._published(folded, pairs, psf, weight, roughness, report)
+            psf, image = (
+                descent.parameters,
+                (unit * image).to(y.image.dtype).to(y.image.device).reshape(y.image.shape),
+            )
+        found = {
+            "shift": shifts,
+            "gain": unit * gain * pairs.gains,
+            "offset": unit * offsets,
+            "reference_noise": pairs.noise,
+        }
+        params |= {name: as_numpy(value) for name, value in found.items()}
+        psf = psf.to(y.image.dtype)
+        outcome = descent.status, descent.iterations, params, descent.history, _faults(psf, pairs)
+        return [PSFEstimate(psf.to(y.image.device), *outcome, image=image, fixed=fixed)]
+
+    def _published(
+        self,
+        y: Measurement,
+        pairs: Pairs,
+        fit: Tensor,
+        weight: float,
+        roughness: float,
+        report: Report | None,
+    ) -> tuple[Descent, Tensor]:
+        """Run a method of the paper on ``pairs`` whose references have their captures' gain and offset."""
+        # Only the hybrid method's test for biactive pixels needs float64.
+        dtype, device = torch.float64 if self.method == "hybrid" else torch.float32, y.image.device
+        home = device if dtype is torch.float32 or has_float64(device) else torch.device("cpu")
+        y = map_tensors(lambda x: x.to(home), replace(y, image=pairs.capture.to(dtype)))
+        limits: dict[str, Any] = {"iterations": self.iterations or 200, "report": report}
+        lower = LowerLevel(y, weight, compile=fused_descent(self.fused, y.image, limits["iterations"]))
+        target = pairs.reference.to(torch.float64 if home.type == "cpu" else dtype).to(home)
+        upper = Tracking(lower, target, pairs.valid.to(home), roughness)
+        start = fit if self.start == "fit" else gaussian(0.0, size=self.size).round().to(fit)[None, None]
+        if self.method == "single-level":
+            return single_level(upper, start, balance=self.balance or TUNING.balance, **limits)
+        return bilevel(upper, start, hybrid=self.method == "hybrid", hold_out=self.start == "fit", **limits)
 
 
 def _faults(psf: Tensor, pairs: Pairs) -> tuple[str, ...]:

@@ -49,8 +49,8 @@ def bilevel(
 
     With ``hold_out``, a fifth of the reference takes no part, and the PSF that predicts it best is kept.
     """
-    draws = torch.rand(upper.valid.shape, generator=torch.Generator().manual_seed(0)).to(upper.valid.device)
-    held_out = upper.valid & (draws < _HELD_OUT * hold_out)
+    draws = torch.rand(upper.valid.shape, generator=torch.Generator().manual_seed(0), dtype=torch.float32)
+    held_out = upper.valid & (draws < _HELD_OUT * hold_out).to(upper.valid.device)
     visited: list[tuple[float, Tensor, Tensor]] = []
     last: dict[str, Tensor] = {}
 

@@ -72,7 +72,9 @@ class Family:
         turn = like.new_tensor([name == "angle" for name in names])
         start = family.starts[0]
         smallest = start + grow * (math.log(_SMALLEST) - (start * grow).sum() / grow.sum().clamp_min(1))
-        scales = torch.arange(0, math.log(max(max(size) / 2 / _SMALLEST, 2)), math.log(ratio)).tolist()
+        scales = torch.arange(
+            0, math.log(max(max(size) / 2 / _SMALLEST, 2)), math.log(ratio), dtype=like.dtype
+        ).tolist()
         count = _ANGLES.get(model, 1) if "angle" in names else 1
         moves = [scale * grow + math.pi * n / count * turn for scale in scales for n in range(count)]
         family.starts = torch.cat([family.starts, smallest + torch.stack(moves)])

@@ -120,7 +120,9 @@ def _window(lit: Tensor) -> Domain:
 
 def _denoise(psf: Tensor, noise: float) -> tuple[float, Tensor]:
     """TV denoising on the simplex, at the weight of least risk by Stein's estimate with a random probe."""
-    probe = torch.randn(psf.shape, generator=torch.Generator().manual_seed(0)).sign().to(psf)
+    probe = (
+        torch.randn(psf.shape, generator=torch.Generator().manual_seed(0), dtype=torch.float32).sign().to(psf)
+    )
     weights = noise * psf.new_tensor(TUNING.smoothings).view(-1, *(1,) * (psf.ndim - 1))
 
     def solve(measured: Tensor) -> Tensor:
