@@ -12,6 +12,7 @@ from ..measure.content import are_photographs
 from ..measure.counts import are_points
 from ..measure.measurement import Measurement
 from ..measure.photons import has_photon_noise
+from ..measure.regions import clipped_highlights
 from ..measure.survey import Survey
 from ..operators.base import average
 
@@ -48,15 +49,16 @@ def suited_method(survey: Survey, noise: str) -> str:
 
 def _by_origin(survey: Survey, noise: str) -> str:
     y = survey.repaired
-    rising = (y.sensor.parts["gain"] > 0).flatten(1)  # whether the noise grows with the value
     if noise != "gaussian":  # TV has that data term too
         return "counts" if y.image.ndim == 5 or _mostly(y, _is_bright_on_dark(y)) else "tv"
     if _is_measurement(survey):
         # "counts" models photon noise above a dark background, and needs at least one of the two.
-        return "counts" if _mostly(y, rising | _is_bright_on_dark(y)) else "tv"
+        return (
+            "counts" if _mostly(y, (y.sensor.parts["gain"] > 0).flatten(1) | _is_bright_on_dark(y)) else "tv"
+        )
     sensor = survey.spectrum(survey.colour)[0]
     if y.origin == "auto" and not _mostly(y, _look_like_photographs(survey)):
-        lights = are_points(y, survey.psf) | (rising & _is_bright_on_dark(y))
+        lights = are_points(y, survey.psf) | clipped_highlights(y.image).flatten(2).any(2)
         return "counts" if _mostly(y, lights) else "tv"
     sparse = y.mask is not None and y.mask.float().mean() <= _FEWEST_VALID
     return "tv" if sparse and (sensor.parts["gamma"] == 1).all() else "learned"

@@ -1,19 +1,14 @@
 """Fitting the check of the answer, and scoring it on captures that it was not fitted to."""
 
-from dataclasses import replace
 from unittest.mock import patch
 
 import numpy as np
 import torch
-from deconv_torch.restore.choose import choose
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 import deconv_torch as dt
-from deconv_torch.measure.measurement import Measurement
 from deconv_torch.restorers import harm as check
-from deconv_torch.restorers.result import run
-from deconv_torch.scale import Options
 from deconv_torch.training.camera import Camera
 from deconv_torch.training.degradation import Blur, Noise
 from deconv_torch.training.screening import Pictures
@@ -31,19 +26,18 @@ SIMULATOR = Simulator(BLUR, Noise("gaussian", [0.002, 0.04], 0.0), CAMERA)
 
 @torch.no_grad()
 def trial(scene: Tensor, wrong: bool, random: np.random.Generator) -> tuple[Tensor, Tensor]:
-    """The marks of one restoration, and the gains in dB of the full result and of the mild one."""
+    """The signs of one restoration, and the gains in dB of the full result and of the mild one."""
     told = BLUR.draw(BLUR.draw_size(random), random)
     true = mistaken(told, random) if wrong else BLUR.perturbed(told, random)
     shot = SIMULATOR.capture(scene, true, random, assumed=told, exact=False)
-    capture, psf, found = Measurement(shot.blurred), told[None, None], []
+    found = []
 
     def record(*arguments):
-        found.append(check.marks(*arguments))
+        found.append(check.signs(*arguments))
         return torch.zeros_like(arguments[-1])
 
-    with patch("deconv_torch.scale.run.chance_of_harm", record):
-        groups = choose(capture, psf, Options(method="learned"))
-        result = run(capture, psf, [replace(group, compile=False) for group in groups]).image
+    with patch("deconv_torch.restorers.learned.chance_of_harm", record):
+        result = dt.deconvolve(shot.blurred, told, method="learned", compile=False).image
     images = torch.cat([shot.blurred, result, torch.lerp(shot.blurred, result, check.TUNING.mild)])
     scores = dt.metrics.psnr(images, shot.sharp.expand_as(images))
     return torch.cat(found)[0], scores[1:] - scores[0]
@@ -58,15 +52,15 @@ def fit_and_score(bench: Bench) -> None:
         scene = scenes[i * len(scenes) // COUNT]
         scene = scene if i // 2 % 3 == 0 else scene.mean(0, keepdim=True)
         trials.append(trial(scene, bool(wrong[i]), np.random.default_rng([4, i])))
-    marks, gains = map(torch.stack, zip(*trials, strict=True))
+    signs, gains = map(torch.stack, zip(*trials, strict=True))
     fitted, harmed = torch.arange(COUNT) < 2 * COUNT // 3, gains[:, 0] < 0
 
-    line = torch.nn.Linear(marks.shape[1], 1)
+    line = torch.nn.Linear(signs.shape[1], 1)
     optimizer = torch.optim.LBFGS(line.parameters(), max_iter=200, line_search_fn="strong_wolfe")
 
     def loss() -> Tensor:
         optimizer.zero_grad()
-        value = binary_cross_entropy_with_logits(line(marks[fitted])[:, 0], harmed[fitted].float())
+        value = binary_cross_entropy_with_logits(line(signs[fitted])[:, 0], harmed[fitted].float())
         (value := value + 1e-3 * line.weight.square().sum()).backward()
         return value
 
@@ -74,7 +68,7 @@ def fit_and_score(bench: Bench) -> None:
     print(
         f"  a new fit: bias {line.bias.item():.2f}, weights {np.round(line.weight[0].tolist(), 2).tolist()}"
     )
-    odds = marks @ torch.tensor(check.TUNING.weights) + check.TUNING.bias
+    odds = signs @ torch.tensor(check.TUNING.weights) + check.TUNING.bias
     alarm = odds.sigmoid() > check.TUNING.alarm
     kept = gains[:, 1].where(alarm, gains[:, 0])
     for name, kind in {

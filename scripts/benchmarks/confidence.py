@@ -39,18 +39,18 @@ class Outcome(NamedTuple):
     after: float
     whole: float
     mild: float
-    marks: dict[str, float]
+    signs: dict[str, float]
     params: dict[str, Any]
     warned: bool
     seconds: float
 
 
 def outcome(case: Case) -> Outcome:
-    images, marks = [], {}
+    images, signs = [], {}
 
     def record(capture: Any, restored: Tensor, own: dict[str, float]) -> Any:
         images.extend([restored, torch.lerp(capture.image, restored, confidence.MILD)])
-        marks.update(own | confidence.marks_of(capture, restored))
+        signs.update(own | confidence.signs_of(capture, restored))
         return confidence.judge(capture, restored, own)
 
     with warnings.catch_warnings(record=True) as said, patch("deconv_torch.tasks.conclusion.judge", record):
@@ -60,7 +60,7 @@ def outcome(case: Case) -> Outcome:
     before = score(case.blurred, case.sharp, case.size)
     whole, mild = (score(x, case.sharp, case.size) for x in images) if images else (before, before)
     after = before if result.image.equal(case.blurred) else whole if result.image.equal(images[0]) else mild
-    return Outcome(case.group, before, after, whole, mild, marks, result.params, bool(said), seconds)
+    return Outcome(case.group, before, after, whole, mild, signs, result.params, bool(said), seconds)
 
 
 def tuning_cases() -> Iterator[Case]:
@@ -87,7 +87,7 @@ def summarise(outcomes: Iterable[Outcome]) -> None:
             f"{warned.sum()} warned; {harmed.sum()} lost 0.5 dB ({(harmed & warned).sum()} warned), "
             f"{helped.sum()} gained 2 dB ({(helped & warned).sum()} warned); {seconds.mean():.1f} s each"
         )
-    judged = [x for group in groups.values() for x in group if x.marks]
+    judged = [x for group in groups.values() for x in group if x.signs]
     good, bad = (
         [x.params["confidence"] for x in judged if (x.whole > x.before - 0.5) == ok] for ok in (True, False)
     )
@@ -97,19 +97,19 @@ def summarise(outcomes: Iterable[Outcome]) -> None:
 
 
 def fit(outcomes: list[Outcome], names: Iterable[str]) -> tuple[float, dict[str, tuple[float, float]]]:
-    """A ridge-penalised logistic regression of doing no harm on the marks with these ``names``."""
+    """A ridge-penalised logistic regression of doing no harm on the signs with these ``names``."""
     names = list(names)
-    outcomes = [x for x in outcomes if x.marks.keys() >= {*names} and x.before < 100]
-    marks = torch.tensor([[x.marks[name] for name in names] for x in outcomes])
+    outcomes = [x for x in outcomes if x.signs.keys() >= {*names} and x.before < 100]
+    signs = torch.tensor([[x.signs[name] for name in names] for x in outcomes])
     # Softly, so that a near miss counts as one.
     harmless = torch.tensor([(x.whole - x.before + 0.5) / 1.5 for x in outcomes]).sigmoid()
-    usual, spread = marks[harmless > 0.5].mean(0), marks.std(0)
+    usual, spread = signs[harmless > 0.5].mean(0), signs.std(0)
     weights = torch.zeros(len(names) + 1, requires_grad=True)
     optimizer = torch.optim.LBFGS([weights], max_iter=200, line_search_fn="strong_wolfe")
 
     def loss() -> Tensor:
         optimizer.zero_grad()
-        odds = (marks - usual) / spread @ weights[1:] + weights[0]
+        odds = (signs - usual) / spread @ weights[1:] + weights[0]
         value = binary_cross_entropy_with_logits(odds, harmless) + 2e-3 * weights[1:].square().sum()
         value.backward()
         return value
@@ -122,5 +122,5 @@ def fit(outcomes: list[Outcome], names: Iterable[str]) -> tuple[float, dict[str,
 def fit_and_score(bench: Bench) -> None:
     """Print new weights for ``estimators.confidence``, and score the present ones on 200 captures."""
     outcomes = [outcome(case) for case in tuning_cases()]
-    print(" ", *fit(outcomes, max((x.marks for x in outcomes), key=len)), flush=True)
+    print(" ", *fit(outcomes, max((x.signs for x in outcomes), key=len)), flush=True)
     summarise(outcome(Case(x.kind, x.blurred, x.sharp, len(x.psf))) for x in mixed(200, tuning=False))
