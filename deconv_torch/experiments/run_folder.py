@@ -7,15 +7,14 @@ from typing import Self
 
 from .. import io
 from ..learned.files import BEFORE_SAVING, SEARCH_FILE, SENSOR_FILE
-from ..training.checkpoint import RECORD
+from ..training.checkpoint import LOG, RECORD
 from . import figures
 from .base import Findings
 
 # Each file comes before those that it describes, so that a kill while they are removed leaves no false pair.
 _FINDINGS = ("metrics.json", "curves.png", "samples.png")
-_WEIGHTS = (RECORD, "checkpoint-*.safetensors", "model.json", "model.safetensors", SEARCH_FILE, SENSOR_FILE)
-# Training replaces these as it starts, before it has any weights to save.
-_PROGRESS = (RECORD, "log.csv")
+_CHECKPOINT = (RECORD, LOG, "checkpoint-*.safetensors")
+_WEIGHTS = (*_CHECKPOINT, "model.json", "model.safetensors", SEARCH_FILE, SENSOR_FILE)
 
 
 class RunFolder:
@@ -38,7 +37,6 @@ class RunFolder:
         self.folder.mkdir(parents=True, exist_ok=True)
         if not self.holds_earlier_run:  # of two runs that want one folder, only one gets past this
             write_text(self.record, self.config, self.overwrite)
-        self.progress = {path: path.read_bytes() for name in _PROGRESS for path in self.folder.glob(name)}
         self.token = BEFORE_SAVING.set(self._before_weights)
         return self
 
@@ -52,12 +50,8 @@ class RunFolder:
 
     def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
         BEFORE_SAVING.reset(self.token)
-        if failure and self.holds_earlier_run:
-            for path, content in self.progress.items():
-                with suppress(OSError), io.atomic_write(path, overwrite=True) as temporary:
-                    temporary.write_bytes(content)
         # A run that has nothing to show gives its folder up. One that saved checkpoints keeps its config.
-        elif failure and not (self.was_used or self.has_weights):
+        if failure and not (self.was_used or self.has_weights):
             self.record.unlink()
             if self.created:
                 with suppress(OSError):

@@ -1,12 +1,11 @@
 """One table of the jobs of a sweep."""
 
-import csv
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from .. import io
+from ..training.logs import write_csv
 
 _MOST_SHOWN = 6
 
@@ -21,13 +20,7 @@ def row(folder: Path, overrides: Sequence[str], error: Exception | None) -> dict
 
 def write(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
     """Save ``rows`` as CSV."""
-    with (
-        io.atomic_write(path, overwrite=True) as temporary,
-        temporary.open("w", newline="", encoding="utf-8") as file,
-    ):
-        writer = csv.DictWriter(file, [*_columns(rows), "error"])
-        writer.writeheader()
-        writer.writerows(rows)
+    write_csv(path, [*_columns(rows), "error"], rows)
 
 
 def lines(rows: Sequence[Mapping[str, Any]]) -> list[str]:

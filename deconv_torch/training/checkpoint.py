@@ -12,8 +12,9 @@ import torch
 from torch import Tensor, nn
 
 from ..learned.files import fill, read_record, read_tensors, write_record, write_tensors
+from .logs import write_csv
 
-RECORD = "checkpoint.json"
+RECORD, LOG = "checkpoint.json", "log.csv"
 
 
 @dataclass
@@ -37,7 +38,7 @@ class Run:
     history: list[dict[str, float]] = field(default_factory=list)
 
     def save(self) -> None:
-        """Write a checkpoint and the model as it now is."""
+        """Write a checkpoint, the model as it now is, and the log."""
         folder = self.folder
         assert folder is not None
         tensors = {f"model.{name}": value for name, value in self.model.state_dict().items()}
@@ -48,10 +49,10 @@ class Run:
         record = {"step": self.step, "config": self.config, "history": self.history}
         write_tensors(self._tensors(folder), tensors)
         self.export(folder)
+        write_csv(folder / LOG, list(self.history[-1]), self.history)
         write_record(folder / RECORD, record | {"scaler": self.scaler.state_dict(), "numbers": numbers})
-        for stale in {*folder.glob("checkpoint-*.safetensors"), *folder.glob(".partial-*")}:
-            if stale != self._tensors(folder):
-                stale.unlink()
+        for stale in set(folder.glob("checkpoint-*.safetensors")) - {self._tensors(folder)}:
+            stale.unlink()
 
     def resume(self) -> None:
         """Take up the checkpoint in the folder, if there is one."""

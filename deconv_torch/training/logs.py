@@ -1,14 +1,18 @@
 """``log.csv`` and TensorBoard's events."""
 
 import csv
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from importlib.util import find_spec
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
 from .. import io
 from ..errors import warn
+
+if TYPE_CHECKING:
+    from torch.utils.tensorboard import SummaryWriter
 
 
 def shown(images: Tensor) -> Tensor:
@@ -16,34 +20,28 @@ def shown(images: Tensor) -> Tensor:
     return images[0] if images.shape[1] == 3 else images[0, :1]
 
 
-class Logs:
-    """The logs of a run in ``folder`` that goes on from ``step``. What they hold past that is dropped."""
+def write_csv(path: Path, columns: Sequence[str], rows: Sequence[Mapping[str, Any]]) -> None:
+    """Write ``rows``, whole or not at all."""
+    with io.atomic_write(path, overwrite=True) as name, name.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.DictWriter(file, columns)
+        writer.writeheader()
+        writer.writerows(rows)
 
-    def __init__(self, folder: Path, step: int, *, tensorboard: bool) -> None:
-        self.table, self.board = folder / "log.csv", None
-        if tensorboard and find_spec("tensorboard") is None:
-            warn("logging to log.csv only; for TensorBoard, pip install tensorboard")
-        elif tensorboard:
-            from torch.utils.tensorboard import SummaryWriter
 
-            self.board = SummaryWriter(str(folder / "tensorboard"), purge_step=step + 1 if step else 0)
+def open_board(folder: Path, step: int) -> "SummaryWriter | None":
+    """TensorBoard's writer, if it is installed. The events of an earlier run past ``step`` are dropped."""
+    if find_spec("tensorboard") is None:
+        warn("logging to log.csv only; for TensorBoard, pip install tensorboard")
+        return None
+    from torch.utils.tensorboard import SummaryWriter
 
-    def write(self, history: Sequence[dict[str, float]], picture: Tensor | None) -> None:
-        """Record the last row of ``history``, and a picture ``(C, H, W)`` with 1 as white."""
-        with io.atomic_write(self.table, overwrite=True) as path, path.open("w", newline="") as file:
-            writer = csv.DictWriter(file, list(history[-1]))
-            writer.writeheader()
-            writer.writerows(history)
-        if self.board:
-            row = dict(history[-1])
-            step = row.pop("step")
-            for name, value in row.items():
-                self.board.add_scalar(name, value, step)
-            if picture is not None:
-                self.board.add_image("blurred, restored, sharp", picture.clamp(0, 1), step)
-            self.board.flush()
+    return SummaryWriter(str(folder / "tensorboard"), purge_step=step + 1 if step else 0)
 
-    def close(self) -> None:
-        """End the thread that writes events."""
-        if self.board:
-            self.board.close()
+
+def write_events(board: "SummaryWriter", step: int, row: Mapping[str, float], picture: Tensor | None) -> None:
+    """Record the numbers of ``row``, and a picture ``(C, H, W)`` with 1 as white."""
+    for name, value in row.items():
+        board.add_scalar(name, value, step)
+    if picture is not None:
+        board.add_image("blurred, restored, sharp", picture.clamp(0, 1), step)
+    board.flush()

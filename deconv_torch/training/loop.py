@@ -1,19 +1,22 @@
 """The training loop of every network."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from ..errors import DivergenceError
 from ..progress import Report
-from .checkpoint import RECORD, Run
-from .logs import Logs
+from .checkpoint import Run
+from .logs import open_board, write_events
 from .processes import ProcessGroup, leads
 from .seeds import seeded
+
+if TYPE_CHECKING:
+    from torch.utils.tensorboard import SummaryWriter as Board
 
 PRECISIONS = {"float32": None, "bfloat16": torch.bfloat16, "float16": torch.float16}
 
@@ -76,15 +79,11 @@ def train(
         )
     rates = [weights["lr"] for weights in run.optimizer.param_groups]
     precision = PRECISIONS[schedule.precision]
-    logs = None
-    if run.folder and leads():
-        if run.step == 0:
-            (run.folder / RECORD).unlink(missing_ok=True)
-        logs = Logs(run.folder, run.step, tensorboard=schedule.tensorboard)
+    board = open_board(run.folder, run.step) if run.folder and schedule.tensorboard and leads() else None
     try:
         if run.folder and not run.history:
-            _record(run, [], validate, group, logs)
-        recent = []
+            _record(run, [], validate, group, board)
+        recent: list[Scalars] = []
         for _, batch in zip(range(run.step, schedule.steps), batches, strict=False):
             for weights, rate in zip(run.optimizer.param_groups, rates, strict=True):
                 weights["lr"] = rate * schedule.rate(run.step)
@@ -97,7 +96,7 @@ def train(
             recent.append({name: x.detach() for name, x in numbers.items()})
             run.step += 1
             if run.folder and (run.step % schedule.interval == 0 or run.step == schedule.steps):
-                _record(run, recent, validate, group, logs)
+                _record(run, recent, validate, group, board)
                 recent = []
             if report:
                 report(run.step / schedule.steps)
@@ -105,8 +104,8 @@ def train(
         key = "optimizer.lr" if "optimizer.lr" in run.config else "learning rate"
         raise DivergenceError(f"after {run.step} step(s), {error}; try a lower {key}") from error
     finally:
-        if logs:
-            logs.close()
+        if board:
+            board.close()
 
 
 def _descend(run: Run, loss: Tensor, clip: float | None, skip_overflow: bool) -> Tensor:
@@ -124,7 +123,7 @@ def _descend(run: Run, loss: Tensor, clip: float | None, skip_overflow: bool) ->
 
 
 def _record(
-    run: Run, recent: Sequence[Scalars], validate: Validation | None, group: ProcessGroup, logs: Logs | None
+    run: Run, recent: list[Scalars], validate: Validation | None, group: ProcessGroup, board: "Board | None"
 ) -> None:
     """Validate, log and save. ``recent`` holds the numbers of each step since the last time."""
     scores, picture = validate() if validate else ({}, None)
@@ -132,13 +131,13 @@ def _record(
         if run.step == 0:
             raise ValueError("the untrained model's result on a validation example is not finite")
         raise DivergenceError("the weights are no longer finite")
-    row = {"step": run.step} | {f"validation_{name}": score.item() for name, score in scores.items()}
+    row = {f"validation_{name}": score.item() for name, score in scores.items()}
     if recent:
         means = {name: torch.stack([step[name] for step in recent]).nanmean() for name in recent[0]}
         row |= {name: (group.total(mean) / group.size).item() for name, mean in means.items()}
         row["learning_rate"] = run.optimizer.param_groups[0]["lr"]
-    run.history.append(row)
-    if logs:
-        logs.write(run.history, picture)
-        if recent:
-            run.save()
+    run.history.append({"step": run.step} | row)
+    if board:
+        write_events(board, run.step, row, picture)
+    if recent and leads():
+        run.save()

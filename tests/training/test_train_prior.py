@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch.optim.optimizer import register_optimizer_step_pre_hook
 
 import deconv_torch as dt
 from deconv_torch.cli import main
@@ -136,6 +137,18 @@ def test_a_killed_process_resumes_to_the_same_weights():
     assert 0 < json.loads(Path("run/checkpoint.json").read_text())["step"] < 16
     assert train(f"{options} resume=true") == train(options, "whole")
     assert torch.equal(weights("run"), weights("whole"))
+
+
+def test_a_kill_before_the_first_checkpoint_would_find_the_earlier_run_whole():
+    def files():
+        return {path.name: path.read_bytes() for path in Path("run").iterdir()}
+
+    train("model=tv solver.iterations=3")
+    earlier, moments = files(), []
+    with register_optimizer_step_pre_hook(lambda *_: moments.append(files())):
+        train("model=tv solver.iterations=2 --overwrite")
+    assert moments[:2] == [earlier, earlier]
+    assert moments[2]["log.csv"] != earlier["log.csv"]
 
 
 def test_a_run_goes_on_only_when_asked_and_only_as_it_was():
