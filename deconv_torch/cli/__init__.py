@@ -11,21 +11,12 @@ import typer
 
 from .. import __version__
 from . import blind, calibrate, demo, doctor, messages, multiframe, parametric, psf, restore, run, semiblind
-from .options import add_command
+from .flags import add_command
 
 __all__ = ["main"]
 
-_COMMANDS = (
-    restore.restore,
-    blind.blind,
-    semiblind.semiblind,
-    parametric.parametric,
-    calibrate.calibrate,
-    multiframe.multiframe,
-    demo.demo,
-    run.run,
-    doctor.doctor,
-)
+_FOR_EACH_IMAGE = (restore.restore, blind.blind, semiblind.semiblind, parametric.parametric)
+_COMMANDS = (*_FOR_EACH_IMAGE, calibrate.calibrate, multiframe.multiframe, demo.demo, run.run, doctor.doctor)
 
 
 def application() -> typer.Typer:

@@ -10,11 +10,13 @@ import numpy as np
 from .. import io
 from ..checks import given, one_of
 from ..errors import warn
-from ..psf import instrument, stars
-from ..psf.averaging import clipping_level
+from ..io.image import Array, lengths
+from ..psf.averaging import clipping_level, from_stars
+from ..psf.optics import for_image, is_light
 from ..psf.parsing import read_values
-from .input_file import Array, Part, stacked
-from .options import PSFOptions
+from .flags import PSFOptions
+from .input_file import Part
+from .psf_files import check_count, stacked
 
 # What a PSF may need: its name after ``auto:``, the words for it, and a typical value.
 _NEEDED = {
@@ -28,7 +30,7 @@ _NEEDED = {
 }
 _NUMBERS = [*_NEEDED, "sample_index", "depth", "vectorial", "size"]
 _GRID = ("pixel_size", "z_step")
-# Indices that differ by less give no aberration worth a warning.
+# Refractive indices that differ by less than this give no aberration worth a warning.
 _MATCHED = 0.02
 
 
@@ -66,13 +68,12 @@ class AutoPSF:
         """The PSF for ``part``: ``(1, C, *size)``."""
         if not self._shows_stars(part.file):
             return self.matching(part.file, part.channels)
-        level = min(
-            clipping_level(part.file.data), self.saturation or part.sensor.get("saturation", math.inf)
-        )
+        saturation = self.saturation or part.sensor.get("saturation", math.inf)
+        level = min(clipping_level(part.file.data), saturation)
         images = part.image if part.mask is None else np.where(part.mask, part.image, np.nan)
         try:
             found = [
-                stars.from_stars(image, size=stated.get("size"), saturation=level)
+                from_stars(image, size=stated.get("size"), saturation=level)
                 for image, stated in zip(images, self._for_channels(part.file)[part.channels], strict=True)
             ]
         except ValueError as error:
@@ -88,7 +89,7 @@ class AutoPSF:
     def matching(self, file: io.ImageFile, chosen: slice = slice(None)) -> Array:
         """The PSF for the ``chosen`` channels of a microscope's ``file``, whose values are not read."""
         axes = "ZYX" if io.length(file, "Z") > 1 else "YX"
-        size, shape = self.pixel_size(file.metadata), tuple(io.length(file, axis) for axis in axes)
+        size, shape = self.pixel_size(file.metadata), lengths(file, axes)
         if shape[-2] == 1 and "X" in size:  # a section along X and Z
             size["Y"] = size["X"]
         channels = [_known(file, number) | x for number, x in enumerate(self._for_channels(file))]
@@ -118,10 +119,8 @@ class AutoPSF:
         return file.metadata.get("format") == "FITS" and not optical
 
     def _for_channels(self, file: io.ImageFile) -> list[dict[str, Any]]:
-        count, channels = len(self.stated), io.length(file, "C")
-        if count not in (1, channels):
-            raise ValueError(f"there are {count} PSFs for {channels} channel(s); give one, or one for each")
-        return self.stated * (channels // count)
+        check_count(len(self.stated), file)
+        return self.stated * (io.length(file, "C") // len(self.stated))
 
 
 def _parse(text: str) -> dict[str, Any]:
@@ -197,7 +196,7 @@ def _settled(values: dict[str, Any], pixel: float) -> dict[str, float]:
         unused |= {"pinhole", "excitation"}
     optics = {name: value for name, value in values.items() if name in _NUMBERS and name not in unused}
     for name in ("wavelength", "excitation"):
-        if name in optics and not instrument.is_light(optics[name]):
+        if name in optics and not is_light(optics[name]):
             raise ValueError(f"{optics[name]:g} um is not light; for green, give --psf auto:{name}=0.52")
     if "modality" not in values:
         warn(
@@ -228,4 +227,4 @@ def _computed(
     optics: tuple[tuple[str, float], ...], steps: tuple[float, ...], shape: tuple[int, ...], size: int | None
 ) -> Array:
     """One channel's PSF. Time points, and the files of a batch, mostly share theirs."""
-    return instrument.for_image(dict(optics), steps, shape, size=size)
+    return for_image(dict(optics), steps, shape, size=size)

@@ -3,8 +3,9 @@
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import typer
@@ -12,16 +13,17 @@ from rich.markup import escape
 
 from .. import io
 from ..backend.layout import Layout
+from ..io.image import Array
 from ..problems import Status
 from ..progress import reporting, shared
 from ..restorers import one_method
 from ..tasks import Result
 from . import messages, paths
-from .input_file import Array, Dimensions, InputFile, Part
-from .options import Files
+from .flags import Files
+from .input_file import Dimensions, InputFile, Part
 
 Task = Callable[..., Result]
-"""Called with a ``Part``, and the keywords ``mask``, ``channel_axis``, ``progress`` and `Files.for_task`."""
+"""Called with a `Part`, ``mask``, ``channel_axis`` and ``progress``, and `InputFile.for_task`."""
 
 __all__ = ["Part", "process"]
 
@@ -66,7 +68,7 @@ def process(
             messages.failure(error, subject)
             failed.append(error)
 
-    Layout.of(np.zeros((1, 1)), 2, device=files.device)  # a missing device is one error, not one a file
+    Layout.of(np.zeros((1, 1)), 2, device=files.device)  # report a missing device once, not for each file
     sources: dict[Path, Path] = {}
     others = paths.existing(*also_read, files.mask)
     for argument in files.inputs:
@@ -82,14 +84,18 @@ def process(
         ready = []
         for job in jobs:
             with alone(job.source):
-                _check(job, files, None)
+                _check(job, files)
                 ready.append(job)
         for job in ready:
             with alone(job.source):
+                start = time.perf_counter()
                 if stream and _can_stream(job, files):
-                    _stream(job, files, stream)
+                    outcome = _stream(job, files, stream)
                 else:
-                    _run(job, files, task, ndim, counts)
+                    outcome = _run(job, files, task, ndim, counts)
+                if not files.quiet:
+                    written = " and ".join(str(path) for path in job[1:] if path is not None)
+                    print(f"{job.source} -> {written} ({time.perf_counter() - start:.1f} s)\n{outcome}")
     if failed:
         raise typer.Exit(1)
 
@@ -107,21 +113,14 @@ def _plan(
     def place(where: str | None, name: str) -> Path | None:
         return None if where is None else Path(where, name) if where in folders else Path(where)
 
-    jobs = [
-        _Job(
-            source,
-            place(output, name),
-            place(save_psf, f"{stem}-psf.tif"),
-            place(files.report, f"{stem}-report.png"),
-        )
-        for source, (name, stem) in zip(
-            sources, paths.result_names(sources, as_float=files.as_float), strict=True
-        )
-    ]
+    jobs = []
+    for source, (name, stem) in zip(sources, paths.result_names(sources, files.as_float), strict=True):
+        psf, report = place(save_psf, f"{stem}-psf.tif"), place(files.report, f"{stem}-report.png")
+        jobs.append(_Job(source, place(output, name), psf, report))
     return jobs, list(map(Path, folders))
 
 
-def _check(job: _Job, files: Files, input_file: InputFile | None) -> None:
+def _check(job: _Job, files: Files, input_file: InputFile | None = None) -> None:
     like = None if input_file is None else input_file.file
     if job.output is not None:
         if like is not None:
@@ -152,8 +151,8 @@ def write_report(path: str | Path | None, files: Files, name: str, before: Array
         save_report(Path(path), *pictures, lines, title=name, overwrite=files.overwrite)
 
 
-def _run(job: _Job, files: Files, task: Task, ndim: Dimensions, counts: bool) -> None:
-    start = time.perf_counter()
+def _run(job: _Job, files: Files, task: Task, ndim: Dimensions, counts: bool) -> str:
+    """Restore one file in memory, save the results, and return their summary."""
     input_file = InputFile(job.source, files, ndim)
     _check(job, files, input_file)
     numbers, results = input_file.not_blank, {}
@@ -161,10 +160,8 @@ def _run(job: _Job, files: Files, task: Task, ndim: Dimensions, counts: bool) ->
     order = sorted(numbers, key=input_file.contrast, reverse=True) if len(numbers) > 1 else numbers
     with reporting(not files.quiet, escape(job.source.name)) as report, one_method():
         for number, progress in shared(order, report):
-            part, options = input_file.part(number), files.for_task | {"origin": input_file.origin}
-            results[number] = task(
-                part, mask=part.mask, channel_axis=0, progress=progress or False, **options
-            )
+            part, options = input_file.part(number), input_file.for_task | {"progress": progress or False}
+            results[number] = task(part, mask=part.mask, channel_axis=0, **options)
     results = {number: results[number] for number in numbers}
     if job.output is not None:
         methods = (result.params.get(key) for result in results.values() for key in ("method", "restoration"))
@@ -175,32 +172,28 @@ def _run(job: _Job, files: Files, task: Task, ndim: Dimensions, counts: bool) ->
     if job.report is not None:
         middle = numbers[len(numbers) // 2]
         write_report(job.report, files, job.source.name, input_file.part(middle).image, results[middle])
-    if not files.quiet:
-        written = " and ".join(str(path) for path in job[1:] if path is not None)
-        print(f"{job.source} -> {written} ({time.perf_counter() - start:.1f} s)")
-        print(summary(list(results.values()), input_file.absent))
+    return summary(list(results.values()), input_file.absent)
 
 
 def _can_stream(job: _Job, files: Files) -> bool:
     to_zarr = job.output is not None and job.output.suffix.lower() == ".zarr"
-    if (
-        not (to_zarr and io.is_zarr(job.source))
-        or files.linear
-        or files.report
-        or files.saturation is not None
-    ):
+    needs_whole_image = files.linear or files.report or files.saturation is not None
+    if needs_whole_image or not (to_zarr and io.is_zarr(job.source)):
         return False
     stored = io.open_zarr(job.source, axes=files.axes, index=files.index)
     return not (files.auto_mask and "no_data" in stored.metadata)
 
 
-def _stream(job: _Job, files: Files, stream: Task) -> None:
-    start = time.perf_counter()
-    options = {"axes": files.axes, "index": files.index, "mask": files.mask, "dtype": files.dtype}
-    options |= files.for_task
-    result = stream(job.source, job.output, progress=not files.quiet, overwrite=files.overwrite, **options)
-    if not files.quiet:
-        print(f"{job.source} -> {job.output} ({time.perf_counter() - start:.1f} s)\n{summary([result])}")
+def _stream(job: _Job, files: Files, stream: Task) -> str:
+    """Restore one Zarr into another without loading it, and return the summary."""
+    options = files.for_task | {"axes": files.axes, "index": files.index, "mask": files.mask}
+    options |= {"dtype": files.dtype, "overwrite": files.overwrite, "progress": not files.quiet}
+    return summary([stream(job.source, job.output, **options)])
+
+
+def with_params(result: Result, chosen: dict[str, Any]) -> Result:
+    """``result``, with what the command itself has ``chosen`` ahead of the task's choices."""
+    return replace(result, params=chosen | dict(result.params))
 
 
 def summary(results: list[Result], absent: Array | None = None) -> str:

@@ -4,41 +4,31 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from .options import (
-    Boundary,
-    Files,
-    Restoration,
-    SavePSF,
-    SensorParts,
-    given,
-    restoration_from,
-    sensor_from,
-    with_saturation,
-)
+from ..checks import given
+from . import flags
 
 
 def blind(
-    files: Files,
+    files: flags.Files,
     psf_size: Annotated[
         int | None, Option(help="Odd, and a little above the blur. Default: measured.")
     ] = None,
-    save_psf: SavePSF = None,
+    save_psf: flags.SavePSF = None,
     method: Annotated[str | None, Option(help="auto (default), prida or alternating.")] = None,
     weight: Annotated[float | None, Option(help="Of the TV, for prida and alternating.")] = None,
     norm: Annotated[str | None, Option(help="Of that TV: isotropic, anisotropic or colour.")] = None,
     iterations: Annotated[int | None, Option(help="Their steps at each scale.")] = None,
-    restoration: Restoration = None,
-    sensor: SensorParts = None,
-    boundary: Boundary = None,
+    restoration: flags.Restoration = None,
+    sensor: flags.SensorParts = None,
+    boundary: flags.Boundary = None,
 ) -> None:
     """Estimate the blur of images, and restore them."""
     from ..tasks import Result, deconvolve_blind
     from .batch import Part, process
 
-    options = given(method=method, boundary=boundary)
-    options |= given(weight=weight, norm=norm, iterations=iterations)
-    options["restoration"] = restoration_from(restoration)
-    files, stated = with_saturation(files, sensor_from(sensor))
+    options = given(method=method, weight=weight, norm=norm, iterations=iterations, boundary=boundary)
+    options["restoration"] = flags.restoration_from(restoration)
+    files, stated = flags.with_saturation(files, flags.sensor_from(sensor))
 
     def task(part: Part, **shared: Any) -> Result:
         known = part.known_sensor(stated, automatic=True) if restoration in (None, "auto") else stated

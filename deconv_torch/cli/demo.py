@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Option
 
-from .options import Device, Quiet
+from .flags import Device, Quiet
 
 
 def demo(

@@ -9,14 +9,15 @@ from torch import Tensor
 
 from .. import io, psf
 from ..errors import warn
+from ..io.image import Array
 from ..measure.reading import read_psf
 from .auto_psf import AutoPSF, is_auto
-from .input_file import Array, Part, stacked
-from .options import PSFOptions
-from .psf_files import Kernels, spelt
+from .flags import PSFOptions
+from .input_file import Part
+from .psf_files import Kernels, check_count, spelt, stacked
 
-# Voxel sizes that differ by less are the same; by a larger factor, one of them is more likely wrong.
-_SAME, _IMPLAUSIBLE = 0.02, 10
+_SAME = 0.02  # Voxel sizes that differ by less than this share count as equal.
+_IMPLAUSIBLE = 10  # If they differ by more than this factor, one of them is probably wrong.
 
 
 def open_psf(
@@ -61,11 +62,9 @@ class GivenPSF:
 
     def matching(self, file: io.ImageFile, chosen: slice = slice(None)) -> Array:
         """The PSF for the ``chosen`` channels of ``file``, whose values are not read."""
-        count, channels = self.kernels.shape[1], io.length(file, "C")
-        if count not in (1, channels):
-            raise ValueError(f"there are {count} PSFs for {channels} channel(s); give one, or one for each")
+        check_count(self.kernels.shape[1], file)
         kernels = self.on_voxels(file.metadata)
-        return kernels if count == 1 else kernels[:, chosen]
+        return kernels if kernels.shape[1] == 1 else kernels[:, chosen]
 
     def on_voxels(self, metadata: dict[str, Any]) -> Array:
         """All the PSFs, on the voxels of a file with this ``metadata``."""
@@ -135,9 +134,7 @@ def _on_voxels(file: Kernels, theirs: dict[str, Any]) -> Kernels:
         )
     if not steps:
         return file
-    if any(
-        not 1 / _IMPLAUSIBLE <= step / ours[axis] <= _IMPLAUSIBLE * factor for axis, step in steps.items()
-    ):
+    if any(not 1 / _IMPLAUSIBLE <= steps[axis] / ours[axis] <= _IMPLAUSIBLE * factor for axis in steps):
         raise ValueError(
             f"{both}, over {_IMPLAUSIBLE} times apart; if one is wrong, pass --no-resample-psf, "
             "and otherwise resample with deconv psf prepare"

@@ -1,20 +1,21 @@
 """An image file as the separate images that it holds, and their results as a file again."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .. import io
+from ..checks import given
 from ..errors import warn
-from ..io import length, white
-from .options import Files, given
+from ..io.colour import from_srgb, to_srgb
+from ..io.image import Array, length, lengths, squeezed, white
+from .flags import Files
+from .psf_files import stacked, write_psf
 
-Array = NDArray[Any]
 Dimensions = int | Callable[[io.ImageFile], int]
 """The number of spatial axes, or how to tell it from a file."""
 
@@ -39,7 +40,7 @@ class Part:
     sensor: dict[str, float]
 
     def known_sensor(self, stated: dict[str, float], *, automatic: bool) -> dict[str, float]:
-        """``stated`` and the file's other parts. Its tone curve needs an ``automatic`` method."""
+        """``stated``, completed from the file. Only an ``automatic`` method gets the file's tone curve."""
         return {k: x for k, x in self.sensor.items() if automatic or k != "gamma"} | stated
 
 
@@ -50,14 +51,13 @@ class InputFile:
         data, valid: the stored values, and the parts' masks. Like the next two, they have the axes ``TCZYX``.
         absent: the transparent and no-data pixels, which are saved as they were.
         blank: the planes and areas of NaN, which stay so.
-        origin: what the file says of what recorded it, for the tasks' ``origin``.
+        for_task: the keywords that the flags and the file give to every task.
         not_blank: the numbers of the parts that have a pixel with a value. The others need no work.
     """
 
     def __init__(self, path: Path, options: Files, ndim: Dimensions) -> None:
-        self.file = file = io.read(
-            path, axes=options.axes, index=options.index, **given(max_bytes=options.max_bytes)
-        )
+        limit = given(max_bytes=options.max_bytes)
+        self.file = file = io.read(path, axes=options.axes, index=options.index, **limit)
         if pattern := file.metadata.get("mosaic"):
             raise ValueError(
                 f"is a raw colour mosaic (Bayer pattern {pattern}), whose colours a restoration would mix; "
@@ -65,8 +65,7 @@ class InputFile:
             )
         ndim = ndim(file) if callable(ndim) else ndim
         _check_axes(file, ndim)
-        self.options = options
-        self.shape = tuple(length(file, axis) for axis in "TCZYX")
+        self.options, self.shape = options, lengths(file)
         absent = io.absent_pixels(file) if options.auto_mask else np.zeros(file.data.shape, bool)
         valid = _valid(file, absent, options)
         if ndim == 2 and _is_section(file):  # Z takes the place of Y
@@ -80,7 +79,7 @@ class InputFile:
             (t, slice(None) if colour else slice(c, c + 1), slice(None) if ndim == 3 else z)
             for t, c, z in np.ndindex(self.counts)
         ]
-        self.origin = _origin(file, options)
+        self.for_task: dict[str, Any] = options.for_task | {"origin": _origin(file, options)}
         missing = ~np.isfinite(self.data) & ~self.absent
         self.blank, empty = io.blank_areas(missing), missing | self.absent
         self.not_blank = [number for number, place in enumerate(self.places) if not empty[place].all()]
@@ -97,7 +96,7 @@ class InputFile:
         """What a task is given of ``data[place]``: 0 where absent, and in light under ``--linear``."""
         image, absent, full = self.data[place], self.absent[place], white(self.data.dtype)
         image = np.where(absent, False, image) if absent.any() else image
-        return io.from_srgb(image / np.float32(full)) * full if self.options.linear else image
+        return from_srgb(image / np.float32(full)) * full if self.options.linear else image
 
     def part(self, number: int) -> Part:
         """The image at ``places[number]``."""
@@ -117,7 +116,7 @@ class InputFile:
     def write(self, path: Path, images: Mapping[int, Array], *, counts: bool = False) -> None:
         """Save the results for the parts with these numbers, in the form of the file.
 
-        ``counts`` keep their flux: in floats if they outgrow the file's type and the format has those.
+        ``counts`` keep their flux. If they outgrow the file's type, they become floats where possible.
         """
         whole = np.empty(self.shape, next(iter(images.values())).dtype)
         for number, image in images.items():
@@ -148,7 +147,7 @@ def write_result(
     """Save a task's ``result`` in the form of ``like``, whose values the ``absent`` pixels keep."""
     result, full = result.reshape(like.data.shape), white(like.data.dtype)
     if options.linear:
-        result = io.to_srgb(result / full) * full
+        result = to_srgb(result / full) * full
     if (no_data := like.metadata.get("no_data")) is not None:  # a restored pixel must not become one
         result = result.astype(np.result_type(result, like.data))
         hit = result == no_data
@@ -158,34 +157,10 @@ def write_result(
     io.write(path, result, like, options.overwrite, dtype=dtype)
 
 
-def write_psf(path: str | Path, psf: io.ImageFile, overwrite: bool) -> None:
-    """Save PSFs as they are, or in a picture format with the peak as white."""
-    peak = np.nanmax(psf.data) if io.by_suffix(Path(path)).picture else 1
-    io.write(path, psf.data / peak, psf, overwrite)
-
-
-def squeezed(data: Array, axes: str, metadata: dict[str, Any]) -> io.ImageFile:
-    """An image without those of its ``axes`` that have length 1, other than Y and X."""
-    kept = {axis: n for axis, n in zip(axes, data.shape, strict=True) if n > 1 or axis in "YX"}
-    return io.ImageFile(data.reshape(*kept.values()), "".join(kept), None, metadata)
-
-
-def stacked(kernels: Sequence[Array]) -> Array:
-    """The kernels along a new first axis, each amid zeros with its centre at the common ``size // 2``."""
-    shape = np.max([kernel.shape for kernel in kernels], axis=0)
-    return np.stack([padded(kernel, shape) for kernel in kernels])
-
-
-def padded(kernel: Array, shape: Array) -> Array:
-    """``kernel`` amid zeros, with its centre at the new ``size // 2``."""
-    before = shape // 2 - np.array(kernel.shape) // 2
-    return np.pad(kernel, list(zip(before, shape - kernel.shape - before, strict=True)))
-
-
 def _origin(file: io.ImageFile, options: Files) -> str:
-    """An ordinary picture or a plain array leaves it to the task, which looks at the depth and the noise."""
+    """Whether the file is a photograph or a measurement. With ``"auto"`` the task judges by the values."""
     metadata = file.metadata
-    if options.linear or "camera_to_srgb" in metadata:  # in linear light, it would pass for a measurement
+    if options.linear or "camera_to_srgb" in metadata:  # the task would take linear light for counts
         return "photograph"
     if metadata.get("rgb"):
         return "auto" if file.data.dtype.itemsize == 1 else "photograph"
@@ -220,11 +195,11 @@ def _is_section(file: io.ImageFile) -> bool:
 
 def _valid(file: io.ImageFile, absent: Array, options: Files) -> Array:
     """Where a pixel is finite, and not absent, saturated or left out by the mask, on all five axes."""
-    data = file.data.reshape([length(file, axis) for axis in "TCZYX"])
+    data = file.data.reshape(lengths(file))
     valid: Array = np.isfinite(data) & ~absent.reshape(data.shape)
     if options.mask is not None:
-        lengths = {axis: length(file, axis) for axis in file.metadata["stored_axes"]}
-        valid &= io.Mask.open(options.mask, lengths, **given(max_bytes=options.max_bytes)).valid({})
+        stored = {axis: length(file, axis) for axis in file.metadata["stored_axes"]}
+        valid &= io.Mask.open(options.mask, stored, **given(max_bytes=options.max_bytes)).valid({})
     if options.saturation is not None:
         if not math.isfinite(options.saturation) or not (below := valid & (data < options.saturation)).any():
             raise ValueError(

@@ -11,6 +11,8 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
+from typer import Context
+
 from ..errors import DeconvolutionWarning, DivergenceError
 
 FLAGS: ContextVar[tuple[str, ...]] = ContextVar("flags", default=())
@@ -20,9 +22,10 @@ _SHOWN: ContextVar[Collection[str]] = ContextVar("shown", default=())
 _FILE_PREFIX = re.compile(r"(.*?\.\w{2,4}): ")
 
 
-def note_flags(context: Any) -> None:
+def note_flags(context: Context) -> None:
     """Set ``FLAGS`` to those of the subcommand that typer is about to run."""
-    command = context.command.commands[context.invoked_subcommand]
+    group: Any = context.command
+    command = group.commands[context.invoked_subcommand]
     FLAGS.set(tuple(flag for option in command.params for flag in option.opts if flag.startswith("--")))
 
 

@@ -11,6 +11,8 @@ from pathlib import Path
 from .. import io
 from ..datasets import image_files
 from ..errors import warn
+from ..io.formats.table import result_name
+from ..io.stores.folders import fields_in
 
 
 def expand(argument: str, *, plates: bool = True, also_read: Sequence[Path] = ()) -> list[Path]:
@@ -34,7 +36,7 @@ def expand(argument: str, *, plates: bool = True, also_read: Sequence[Path] = ()
         warn(f"skipped in {argument}, as the PSF, mask or reference: {', '.join(x.name for x in skipped)}")
         if not (found := [one for one in found if one not in skipped]):
             raise ValueError(f"{argument}: holds no other image")
-    return [one for path in found for one in (plates and io.is_zarr(path) and io.fields_in(path)) or [path]]
+    return [one for path in found for one in (plates and io.is_zarr(path) and fields_in(path)) or [path]]
 
 
 def _in_folder(folder: Path) -> list[Path]:
@@ -57,19 +59,19 @@ def names_folder(output: str) -> bool:
     return path.is_dir() or output.endswith(("/", os.sep)) or not path.suffix[1:2].isalpha()
 
 
-def result_names(sources: Sequence[Path], *, as_float: bool) -> list[tuple[str, str]]:
+def result_names(sources: Sequence[Path], as_float: bool) -> list[tuple[str, str]]:
     """For each input, the name of its result in a folder, and the stem for its PSF and report.
 
     Where a change of format would give two inputs one name, as for ``a.bmp`` and ``a.tif``, the old suffix
     stays in the name.
     """
     names = [_flat_name(source) for source in sources]
-    results = [io.result_name(name, as_float=as_float) for name in names]
+    results = [result_name(name, as_float=as_float) for name in names]
     stems = [Path(name).stem for name in names]
     result_counts, stem_counts = Counter(results), Counter(stems)
     return [
         (
-            result if result_counts[result] == 1 else io.result_name(name, as_float=as_float, distinct=True),
+            result if result_counts[result] == 1 else result_name(name, as_float=as_float, distinct=True),
             stem if stem_counts[stem] == 1 else name,
         )
         for name, result, stem in zip(names, results, stems, strict=True)

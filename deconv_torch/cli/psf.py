@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, Context, Option, Typer
+from typer import Argument, Option, Typer
 
+from ..checks import given
 from . import messages
-from .options import Overwrite, Quiet, add_command, given
+from .flags import Overwrite, Quiet, add_command
 
 if TYPE_CHECKING:
     from .psf_files import Kernels
@@ -99,7 +100,7 @@ def widefield(
 ) -> None:
     """Write the 3-D PSF of a widefield or confocal microscope."""
     from .. import io, psf
-    from ..psf.instrument import is_light
+    from ..psf.optics import is_light
     from .psf_files import Kernels
 
     steps = _steps(voxel_size, "ZYX", unit, "--voxel-size")
@@ -184,14 +185,10 @@ def show(
 
 def commands() -> Typer:
     """The group of subcommands."""
-    group = Typer(name="psf", help="Make, measure, prepare and show PSFs.", callback=_note_flags)
+    group = Typer(name="psf", help="Make, measure, prepare and show PSFs.", callback=messages.note_flags)
     for command in (model, widefield, average, prepare, show):
         add_command(group, command)
     return group
-
-
-def _note_flags(context: Context) -> None:
-    messages.note_flags(context)
 
 
 def _size(text: str | None) -> int | list[int] | None:

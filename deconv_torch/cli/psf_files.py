@@ -9,8 +9,9 @@ import numpy as np
 
 from .. import io, psf
 from ..errors import warn
-from ..psf._sampling import window
-from .input_file import Array, padded, stacked, write_psf
+from ..io.image import Array, lengths
+from ..psf.geometry import as_shape
+from ..psf.measured import window
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Kernels:
                 raise ValueError(f"index={index} picks an image of a file, but {text} is a model")
             return cls([psf.parse(text).numpy()], {})
         file = io.read_psf(text, axes=axes, index=index)
-        times, channels, planes, height, width = (io.length(file, axis) for axis in "TCZYX")
+        times, channels, planes, height, width = lengths(file)
         if times > 1:
             planar = file.metadata["stored_axes"].replace("T", "Z")
             advice = "" if "Z" in file.axes else f"; if they are planes, pass axes={planar}"
@@ -100,15 +101,37 @@ def _on_a_pixel(kernel: Array) -> Array:
     return moved if kernel.min() < 0 else np.maximum(moved, 0)
 
 
+def write_psf(path: str | Path, file: io.ImageFile, overwrite: bool) -> None:
+    """Save PSFs as they are, or in a picture format with the peak as white."""
+    peak = np.nanmax(file.data) if io.by_suffix(Path(path)).picture else 1
+    io.write(path, file.data / peak, file, overwrite)
+
+
+def stacked(kernels: Sequence[Array]) -> Array:
+    """The kernels along a new first axis, padded to one shape."""
+    shape = np.max([kernel.shape for kernel in kernels], axis=0)
+    return np.stack([_padded(kernel, shape) for kernel in kernels])
+
+
 def cropped(kernel: Array, size: int | Sequence[int]) -> Array:
     """``kernel`` cut or padded to ``size`` about its centre, with sum 1."""
-    shape = [size] * kernel.ndim if isinstance(size, int) else size
-    if len(shape) != kernel.ndim or min(shape) < 1:
-        raise ValueError(f"size must be a positive integer, or {kernel.ndim} of them, got {size!r}")
-    kernel = padded(kernel, np.maximum(kernel.shape, shape))
-    starts = np.array(kernel.shape) // 2 - np.array(shape) // 2
+    shape = np.array(as_shape(size, kernel.ndim))
+    kernel = _padded(kernel, np.maximum(kernel.shape, shape))
+    starts = np.array(kernel.shape) // 2 - shape // 2
     kernel = kernel[tuple(map(slice, starts, starts + shape))]
     return np.asarray(kernel / kernel.sum())
+
+
+def _padded(kernel: Array, shape: Array) -> Array:
+    """``kernel`` amid zeros, with its centre at the new ``size // 2``."""
+    before = shape // 2 - np.array(kernel.shape) // 2
+    return np.pad(kernel, list(zip(before, shape - kernel.shape - before, strict=True)))
+
+
+def check_count(count: int, file: io.ImageFile) -> None:
+    """Refuse a ``count`` of PSFs that does not suit the channels of ``file``."""
+    if count not in (1, channels := io.length(file, "C")):
+        raise ValueError(f"there are {count} PSFs for {channels} channel(s); give one, or one for each")
 
 
 def spelt(pixel_size: dict[str, Any], axes: Sequence[str]) -> str:

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from .. import psf
-from .input_file import Array
+from ..io.image import Array
 from .psf_files import Kernels, spelt
 
 _SHADES = np.array(list(" .:-=+*#%@"))
@@ -36,9 +36,8 @@ def sketch(kernels: Kernels) -> list[str]:
     for kernel in kernels.channels:
         *plane, y, x = _peak(kernel)
         rows, columns = (slice(max(at - _SKETCH_REACH, 0), at + _SKETCH_REACH + 1) for at in (y, x))
-        shades = _SHADES[
-            np.rint(_shaded(kernel)[tuple(plane)][rows, columns] * (len(_SHADES) - 1)).astype(int)
-        ]
+        levels = _shaded(kernel)[tuple(plane)][rows, columns] * (len(_SHADES) - 1)
+        shades = _SHADES[np.rint(levels).astype(int)]
         lines += ["", *("".join(row.repeat(2)).rstrip() for row in shades)]
     return lines
 
@@ -55,15 +54,12 @@ def save_figure(kernels: Kernels, title: str, path: Path, overwrite: bool) -> No
     free = iter(panels)
     for number, kernel in enumerate(kernels.channels):
         peak, shaded = _peak(kernel), _shaded(kernel)
-        edges = [
-            (np.arange(n + 1) - n // 2 - 0.5) * step for n, step in zip(kernel.shape, steps, strict=True)
-        ]
+        edges = [(np.arange(n + 1) - n // 2 - 0.5) * steps[axis] for axis, n in enumerate(kernel.shape)]
         for down, across in sections:
             panel = next(free)
             extent = (edges[across][0], edges[across][-1], edges[down][-1], edges[down][0])
-            panel.imshow(
-                _through(shaded, peak, down, across), "inferno", extent=extent, interpolation="nearest"
-            )
+            section = _through(shaded, peak, down, across)
+            panel.imshow(section, "inferno", extent=extent, interpolation="nearest")
             panel.set(xlabel=f"{axes[across]} ({unit})", ylabel=f"{axes[down]} ({unit})")
             panel.set_title(f"Square root{_channel(kernels, number)}")
         panel = next(free)

@@ -10,9 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..experiments import figures
-from ..io import white
+from ..io.image import Array, white
 from ..measure.regions import richest
-from .input_file import Array
 
 # The side of the enlarged details, as a share of the image's shorter side, and its least in pixels.
 _DETAIL, _LEAST_DETAIL = 0.2, 48
@@ -35,21 +34,13 @@ def save_report(
     for side, (image, name) in enumerate(zip(shown, ("Before", "After"), strict=True)):
         whole = _show(figure.add_subplot(grid[0, 2 * side : 2 * side + 2]), image, name, "antialiased")
         for number, (rows, columns) in enumerate(windows):
-            _show(
-                figure.add_subplot(grid[1, 2 * number + side]),
-                image[rows, columns],
-                f"{name}, detail {number + 1}",
-            )
+            panel = figure.add_subplot(grid[1, 2 * number + side])
+            _show(panel, image[rows, columns], f"{name}, detail {number + 1}")
             xs, ys = ((span.start - 0.5, span.stop - 0.5) for span in (columns, rows))
             whole.plot(np.take(xs, [0, 1, 1, 0, 0]), np.take(ys, [0, 0, 1, 1, 0]), color=figures.ORANGE, lw=1)
     kernel = psf.reshape(-1, *psf.shape[-2:]).max(0).clip(0)
-    size = " × ".join(map(str, psf.shape[-2:]))
-    _show(
-        figure.add_subplot(grid[2, 0]),
-        np.sqrt(kernel / kernel.max()),
-        f"PSF, {size} (square root)",
-        cmap="inferno",
-    )
+    caption = f"PSF, {psf.shape[-2]} × {psf.shape[-1]} (square root)"
+    _show(figure.add_subplot(grid[2, 0]), np.sqrt(kernel / kernel.max()), caption, cmap="inferno")
     words = figure.add_subplot(grid[2, 1:])
     words.set_axis_off()
     text = "\n".join(textwrap.fill(line.strip(), 125, subsequent_indent="    ") for line in lines)
@@ -59,10 +50,8 @@ def save_report(
 
 def _on_one_scale(before: Array, after: Array) -> list[Array]:
     """Both as ``(H, W)`` or ``(H, W, 3)`` in [0, 1]. Eight bits keep their scale; others are stretched."""
-    flat = [
-        np.nan_to_num(x.reshape(len(x), -1, *x.shape[-2:]), posinf=0, neginf=0).max(1)
-        for x in (before, after)
-    ]
+    stacks = (x.reshape(len(x), -1, *x.shape[-2:]) for x in (before, after))
+    flat = [np.nan_to_num(stack, posinf=0, neginf=0).max(1) for stack in stacks]
     low, high = (0, white(before.dtype)) if before.dtype == np.uint8 else np.percentile(flat[1], [0.1, 99.9])
     scaled = (((x.astype(np.float32) - low) / ((high - low) or 1)).clip(0, 1) for x in flat)
     return [np.moveaxis(x, 0, -1) if len(x) == 3 else x.mean(0) for x in scaled]
@@ -75,9 +64,8 @@ def _details(image: Array) -> list[tuple[slice, slice]]:
     axis, windows = int(grey.shape[1] > grey.shape[0]), []
     half = max(grey.shape[axis] // 2, side)
     for start in 0, grey.shape[axis] - half:
-        corner = [
-            span.start or 0 for span in richest(grey.narrow(axis, start, half)[None, None], None, side)[2:]
-        ]
+        richest_square = richest(grey.narrow(axis, start, half)[None, None], None, side)
+        corner = [span.start or 0 for span in richest_square[2:]]
         corner[axis] += start
         top, left = (min(at, n - side) for at, n in zip(corner, grey.shape, strict=True))
         windows.append((slice(top, top + side), slice(left, left + side)))

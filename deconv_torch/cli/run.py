@@ -1,12 +1,12 @@
 """``deconv run``."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
 
 from . import messages
-from .options import Overwrite, Quiet
+from .flags import Overwrite, Quiet
 
 
 def run(
@@ -33,18 +33,12 @@ def run(
     from ..experiments.composition import describe
     from ..experiments.runner import launch, rows
 
+    config_options: dict[str, Any] = {"saved": config, "config_dir": config_dir, "multirun": multirun}
+    overrides, allowed = overrides or [], allow_target or []
     if cfg is not None:
-        print(describe(overrides or [], cfg, saved=config, config_dir=config_dir, multirun=multirun), end="")
+        print(describe(overrides, cfg, **config_options), end="")
         return
-    outcomes = launch(
-        overrides or [],
-        saved=config,
-        config_dir=config_dir,
-        multirun=multirun,
-        allowed=allow_target or [],
-        overwrite=overwrite,
-        progress=not quiet,
-    )
+    outcomes = launch(overrides, **config_options, allowed=allowed, overwrite=overwrite, progress=not quiet)
     for outcome in outcomes:
         job = f" ({' '.join(outcome.overrides)})" if outcome.overrides else ""
         if outcome.error is not None:

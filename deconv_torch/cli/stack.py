@@ -3,25 +3,22 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from .. import io
+from ..checks import given
+from ..io.image import Array, squeezed
 from . import paths
 from .batch import check_report
-from .input_file import Array, InputFile, squeezed, write_psf, write_result
-from .options import Files, given
+from .flags import Files
+from .input_file import InputFile, write_result
+from .psf_files import write_psf
 
-_KEPT = (
-    "rgb",
-    "channel_names",
-    "channel_colours",
-    "optics",
-    "sensor",
-    "camera_to_srgb",
-    "no_data",
-    "premultiplied",
-)
+# The metadata of the first file that the results keep, besides the pixel size.
+_OF_CHANNELS = ("rgb", "channel_names", "channel_colours", "optics")
+_OF_VALUES = ("sensor", "camera_to_srgb", "no_data", "premultiplied")
 
 
 class Stack:
@@ -33,13 +30,15 @@ class Stack:
         blank: true in the blank planes and areas, which stay NaN.
         absent: true at the transparent and no-data pixels, which are saved as they were.
         not_blank: for each image, whether all its channels have a pixel with a value.
+        for_task: the keywords that the task takes with ``images``.
     """
 
     def __init__(self, arguments: Sequence[str], files: Files, also_read: Sequence[str | None] = ()) -> None:
         self.files, self.also_read = files, paths.existing(*also_read, files.mask)
         self.sources = [path for one in arguments for path in paths.expand(one, also_read=self.also_read)]
         input_files = [InputFile(path, _as_sequence(path, files), 2) for path in self.sources]
-        self.origin = input_files[0].origin
+        self.for_task: dict[str, Any] = {"channel_axis": 1, "progress": not files.quiet}
+        self.for_task |= input_files[0].for_task
         self.file, first = input_files[0].file, _frames(input_files[0].data)
         for path, input_file in zip(self.sources, input_files, strict=True):
             images = _frames(input_file.data)
@@ -75,17 +74,17 @@ class Stack:
             dtype = None if is_psf else self.files.dtype
             io.check_writable(name, self._like(data, is_psf), self.files.overwrite, dtype=dtype)
 
-    def write(self, path: str, data: Array, is_psf: bool) -> None:
-        """Save PSFs or images ``(F, C, H, W)``. One image that fuses all lacks only what they all lack."""
-        like = self._like(data, is_psf)
-        if is_psf:
-            write_psf(path, like, self.files.overwrite)
-        else:
-            absent = self.absent if len(data) > 1 else np.all(self.absent, axis=0)
-            write_result(path, data, like, absent, self.files, self.files.dtype)
+    def write(self, path: str, images: Array) -> None:
+        """Save images ``(F, C, H, W)``. In one that fuses all frames, a pixel is absent if it is in all."""
+        absent = self.absent if len(images) > 1 else np.all(self.absent, axis=0)
+        write_result(path, images, self._like(images, is_psf=False), absent, self.files, self.files.dtype)
+
+    def write_psfs(self, path: str, psfs: Array) -> None:
+        """Save PSFs ``(F, 1, h, w)``."""
+        write_psf(path, self._like(psfs, is_psf=True), self.files.overwrite)
 
     def _like(self, data: Array, is_psf: bool) -> io.ImageFile:
-        kept = ("pixel_size", *(() if is_psf else _KEPT))
+        kept = ("pixel_size", *(() if is_psf else _OF_CHANNELS + _OF_VALUES))
         metadata = {key: self.file.metadata[key] for key in kept if key in self.file.metadata}
         like = squeezed(data.astype(np.float32) if is_psf else self.stored[: len(data)], "TCYX", metadata)
         if is_psf or self.opacity is None:
@@ -109,8 +108,6 @@ def _frames(array: Array) -> Array:
 def _opacity(input_file: InputFile) -> Array:
     """The file's alpha from 0 to 1, on the axes ``TCZYX``."""
     alpha, shape = input_file.file.alpha, (input_file.shape[0], 1, *input_file.shape[2:])
-    return (
-        np.ones(shape, np.float32)
-        if alpha is None
-        else alpha.reshape(shape) / np.float32(io.white(alpha.dtype))
-    )
+    if alpha is None:
+        return np.ones(shape, np.float32)
+    return alpha.reshape(shape) / np.float32(io.white(alpha.dtype))

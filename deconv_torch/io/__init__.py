@@ -7,30 +7,20 @@ from .blank import LARGEST_HOLE as LARGEST_HOLE
 from .blank import absent_pixels as absent_pixels
 from .blank import blank_areas as blank_areas
 from .blank import describe_missing as describe_missing
-from .colour import from_srgb as from_srgb
-from .colour import to_srgb as to_srgb
-from .flux import overflows as overflows
-from .flux import with_whole_flux as with_whole_flux
 from .formats.table import SUFFIXES as SUFFIXES
 from .formats.table import by_suffix as by_suffix
-from .formats.table import result_name as result_name
 from .image import ImageFile
 from .image import length as length
 from .image import white as white
 from .mask import Mask as Mask
 from .metadata.units import steps_in as steps_in
 from .reading import read, read_psf
-from .stores.folders import fields_in as fields_in
 from .stores.folders import is_zarr as is_zarr
-from .stores.lazy import LazyImage as LazyImage
 from .stores.lazy import create_zarr as create_zarr
 from .stores.lazy import open_zarr as open_zarr
+from .values import overflows as overflows
+from .values import with_whole_flux as with_whole_flux
 from .writing import check_writable as check_writable
 from .writing import write
 
-__all__ = [
-    "ImageFile",
-    "read",
-    "read_psf",
-    "write",
-]
+__all__ = ["ImageFile", "read", "read_psf", "write"]

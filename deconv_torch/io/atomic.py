@@ -118,10 +118,8 @@ def refuse_loss(path: Path, source: Path | None = None) -> None:
     if source is not None and path.exists():
         ours, theirs = path.resolve(), source.resolve()
         if ours in theirs.parents or theirs in ours.parents:
-            cause = (
-                f"Is in one store with {source}, which is read and would lose a part; write to another name"
-            )
-            raise FileExistsError(errno.EEXIST, cause, str(path))
+            cause = f"Is in one store with {source}, which is read and would lose a part"
+            raise FileExistsError(errno.EEXIST, f"{cause}; write to another name", str(path))
     if is_zarr(path) and (others := beside_the_image(path)):
         names = ", ".join(others[:5]) + (f" and {len(others) - 5} more" if others[5:] else "")
         cause = f"Replacing this store would also delete what else it holds ({names}); write to another name"
@@ -130,7 +128,7 @@ def refuse_loss(path: Path, source: Path | None = None) -> None:
 
 @contextmanager
 def _partial(folder: Path, suffix: str) -> Iterator[Path]:
-    """A temporary name. A locked file beside it shows that its writer lives, for a lock dies with it."""
+    """A temporary name, with a locked file beside it. The system frees the lock if the writer is killed."""
     while True:
         lock = folder / f".partial-{uuid.uuid4().hex}.lock"
         temporary = lock.with_suffix(suffix)
@@ -164,7 +162,7 @@ def _clear_abandoned(folder: Path) -> None:
 
 
 def _lock(file: BinaryIO, *, wait: bool) -> bool:
-    """Whether the lock was taken. Where the system has none, every writer thus counts as alive."""
+    """Whether the lock was taken. Without locks it never is, so no writer is taken for a killed one."""
     with suppress(ImportError, OSError):
         import fcntl
 

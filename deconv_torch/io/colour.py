@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .image import Array, ImageFile, length, transpose, white
+from .image import Array, ImageFile, lengths, transpose, white
 
 
 def from_samples(samples: Array, metadata: dict[str, Any], *, palette: bool = False) -> ImageFile:
@@ -22,7 +22,7 @@ def from_samples(samples: Array, metadata: dict[str, Any], *, palette: bool = Fa
 
 def to_samples(image: ImageFile) -> Array:
     """Interleave one picture as ``(Y, X, samples)``, or ``(Y, X)`` if it is grey and opaque."""
-    shape = length(image, "Y"), length(image, "X"), -1
+    shape = *lengths(image, "YX"), -1
     samples = transpose(image, "TZYXC").data.reshape(shape)
     if image.alpha is not None:
         samples = np.concatenate([samples, image.alpha.reshape(shape)], axis=-1)
@@ -68,10 +68,8 @@ def cmyk_to_rgb(inks: Array, profile: bytes | None) -> Array:
         from PIL import Image, ImageCms
 
         picture = Image.frombytes("CMYK", (inks.shape[-2], inks[..., 0, 0].size), inks.tobytes())
-        srgb = ImageCms.createProfile("sRGB")
-        rgb = ImageCms.profileToProfile(
-            picture, ImageCms.ImageCmsProfile(BytesIO(profile)), srgb, outputMode="RGB"
-        )
+        source, srgb = ImageCms.ImageCmsProfile(BytesIO(profile)), ImageCms.createProfile("sRGB")
+        rgb = ImageCms.profileToProfile(picture, source, srgb, outputMode="RGB")
         return np.asarray(rgb).reshape(*inks.shape[:-1], 3)
     light = 1 - inks.astype(np.float32) / white(inks.dtype)
     values: Array = light[..., :3] * light[..., 3:] * white(inks.dtype)

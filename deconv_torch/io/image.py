@@ -1,5 +1,6 @@
 """The record that every reader returns and every writer takes, and the naming of its axes."""
 
+import os
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+StrPath = str | os.PathLike[str]
 
 ORDER = "TCZYX"
 UNNAMED = "?"
@@ -32,6 +34,17 @@ class ImageFile:
 def length(image: ImageFile, axis: str) -> int:
     """The length of a named axis, which is 1 where it is absent."""
     return int(image.data.shape[image.axes.index(axis)]) if axis in image.axes else 1
+
+
+def lengths(image: ImageFile, axes: str = ORDER) -> tuple[int, ...]:
+    """The `length` of each of these axes."""
+    return tuple(length(image, axis) for axis in axes)
+
+
+def squeezed(data: Array, axes: str, metadata: dict[str, Any]) -> ImageFile:
+    """An image without those of its ``axes`` that have length 1, other than Y and X."""
+    kept = {axis: n for axis, n in zip(axes, data.shape, strict=True) if n > 1 or axis in "YX"}
+    return ImageFile(data.reshape(*kept.values()), "".join(kept), None, metadata)
 
 
 def transpose(image: ImageFile, order: str) -> ImageFile:

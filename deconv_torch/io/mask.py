@@ -1,7 +1,6 @@
 """A file that marks the valid pixels of an image."""
 
 import itertools
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .formats.table import warn
-from .image import ORDER, Array, transpose
+from .image import ORDER, Array, StrPath, transpose
 from .reading import MAX_BYTES, read_psf
 from .stores.folders import is_zarr
 from .stores.lazy import open_zarr
@@ -24,12 +23,10 @@ class Mask:
     axes: str
 
     @classmethod
-    def open(
-        cls, path: str | os.PathLike[str], lengths: Mapping[str, int], max_bytes: int = MAX_BYTES
-    ) -> "Mask":
+    def open(cls, path: StrPath, lengths: Mapping[str, int], max_bytes: int = MAX_BYTES) -> "Mask":
         """The mask for an image whose axes, in stored order, have these ``lengths``.
 
-        It is repeated along the axes that it lacks. Axes that its file does not name are told by length.
+        It is repeated along the axes that it lacks. Unnamed axes are recognised by their lengths.
         """
         path = Path(path)
         if is_zarr(path):
@@ -44,20 +41,15 @@ class Mask:
                 warn(path, f"leaves out {share:.0%} of the pixels; a mask is 0 where a pixel is bad")
         if metadata["axes_guessed"]:
             choices = map("".join, itertools.combinations(lengths, len(axes)))
-            fitting = [
-                one
-                for one in choices
-                if "Y" in one and "X" in one and data.shape == tuple(map(lengths.get, one))
-            ]
+            planar = (one for one in choices if "Y" in one and "X" in one)
+            fitting = [one for one in planar if data.shape == tuple(map(lengths.get, one))]
             if len(fitting) > 1 and min(data.shape) > 1:
                 raise ValueError(
                     f"{path}: the mask's axes may be {' or '.join(fitting)}; give it all those of the image"
                 )
             axes = fitting[0] if fitting else axes
-        fits = (
-            n == lengths.get(axis, 1) or (n == 1 and axis in "TCZ")
-            for axis, n in zip(axes, data.shape, strict=True)
-        )
+        own = zip(axes, data.shape, strict=True)
+        fits = (n == lengths.get(axis, 1) or (n == 1 and axis in "TCZ") for axis, n in own)
         if not all(fits) or not {"Y", "X"} <= set(axes):
             raise ValueError(
                 f"{path}: the mask is {axes} of shape {data.shape}, "
@@ -67,10 +59,8 @@ class Mask:
 
     def valid(self, where: Mapping[str, int | slice]) -> Array:
         """The part at these places on the image's axes, as booleans that broadcast against ``TCZYX``."""
-        places = (
-            where.get(a, slice(None)) if n > 1 else slice(None)
-            for a, n in zip(self.axes, self.data.shape, strict=True)
-        )
+        own = zip(self.axes, self.data.shape, strict=True)
+        places = (where.get(axis, slice(None)) if n > 1 else slice(None) for axis, n in own)
         values = self.data[tuple(x if isinstance(x, slice) else slice(x, x + 1) for x in places)]
         values = values.transpose([self.axes.index(axis) for axis in ORDER if axis in self.axes])
         return _valid(np.expand_dims(values, [n for n, axis in enumerate(ORDER) if axis not in self.axes]))

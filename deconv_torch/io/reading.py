@@ -1,35 +1,24 @@
 """From a path to an upright image with named axes, whatever the format."""
 
-import os
 import re
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from ..checks import given
 from .formats.table import FORMATS, TEXT, Format, Request, by_content, naming
-from .image import ORDER, Array, ImageFile, length, name_axes, transpose
+from .image import ORDER, Array, ImageFile, StrPath, length, name_axes, transpose
 
 MAX_BYTES = 4 * 2**30
 
-# For each EXIF orientation: whether to swap rows with columns, then the axes to reverse.
-_TURNS = {
-    2: (False, (-1,)),
-    3: (False, (-2, -1)),
-    4: (False, (-2,)),
-    5: (True, ()),
-    6: (True, (-1,)),
-    7: (True, (-2, -1)),
-    8: (True, (-2,)),
-}
+# The EXIF orientations under which rows and columns are swapped, and the axes that are then reversed.
+_SWAPPED = (5, 6, 7, 8)
+_REVERSED = {2: (-1,), 3: (-2, -1), 4: (-2,), 6: (-1,), 7: (-2, -1), 8: (-2,)}
 
 
 def read(
-    path: str | os.PathLike[str],
-    *,
-    axes: str | None = None,
-    index: int | None = None,
-    max_bytes: int = MAX_BYTES,
+    path: StrPath, *, axes: str | None = None, index: int | None = None, max_bytes: int = MAX_BYTES
 ) -> ImageFile:
     """Read an image in any format that ``docs/files.md`` lists. Its content decides which, not its name.
 
@@ -53,11 +42,7 @@ def read(
 
 
 def read_psf(
-    path: str | os.PathLike[str],
-    *,
-    axes: str | None = None,
-    index: int | None = None,
-    max_bytes: int = MAX_BYTES,
+    path: StrPath, *, axes: str | None = None, index: int | None = None, max_bytes: int = MAX_BYTES
 ) -> ImageFile:
     """Read a PSF from any file that ``read`` takes, or from a text or CSV matrix.
 
@@ -86,21 +71,19 @@ def _read(request: Request, axes: str | None, fallback: Format | None) -> ImageF
             raise ValueError(f"not in a known format ({', '.join(known.name for known in FORMATS)})")
         stored = name_axes(format.codec().read(request), axes)
     image = _upright(transpose(stored, ORDER))
-    metadata = {key: value for key, value in image.metadata.items() if value is not None}
+    metadata = given(**image.metadata)
     colours = metadata.pop("channel_colours", ())
     if len(colours) == length(image, "C") and all(re.fullmatch("[0-9A-Fa-f]{6}", str(x)) for x in colours):
         metadata["channel_colours"] = colours
-    return ImageFile(
-        _native(image.data),
-        image.axes,
-        None if image.alpha is None else _native(image.alpha),
-        {**metadata, "format": format.name, "stored_axes": stored.axes},
-    )
+    metadata |= {"format": format.name, "stored_axes": stored.axes}
+    alpha = None if image.alpha is None else _native(image.alpha)
+    return ImageFile(_native(image.data), image.axes, alpha, metadata)
 
 
 def _upright(image: ImageFile) -> ImageFile:
     metadata = dict(image.metadata)
-    swap, reverse = _TURNS.get(metadata.pop("orientation", 1), (False, ()))
+    orientation = metadata.pop("orientation", 1)
+    swap, reverse = orientation in _SWAPPED, _REVERSED.get(orientation, ())
 
     def turn(array: Array) -> Array:
         return np.flip(array.swapaxes(-2, -1) if swap else array, reverse)

@@ -13,6 +13,8 @@ from .image import Array, ImageFile, white
 
 # Clipping is worth a warning if it changes the image by more than this share of its standard deviation.
 _NOTICEABLE = 0.02
+# Each round of `with_whole_flux` moves light by a pixel. That lets a patch of some 30 pixels drain.
+_ROUNDS = 1000
 _TYPES = (*(f"{sign}int{bits}" for bits in (8, 16, 32, 64) for sign in ("u", "")), "float32", "float64")
 
 
@@ -61,9 +63,8 @@ def _around_no_data(image: ImageFile, absent: Array, dtype: np.dtype[Any]) -> tu
     marker = cast(np.array([image.metadata["no_data"]]), dtype)[0][0]
     values, losses = cast(np.where(absent, False, image.data), dtype)
     inwards = -1 if marker > 0 else 1
-    values[values == marker] = (
-        np.nextafter(marker, inwards * np.inf) if dtype.kind == "f" else int(marker) + inwards
-    )
+    nearest = np.nextafter(marker, inwards * np.inf) if dtype.kind == "f" else int(marker) + inwards
+    values[values == marker] = nearest
     values[absent] = marker
     return replace(image, data=values, metadata=image.metadata | {"no_data": marker.item()}), losses
 
@@ -101,6 +102,33 @@ def cast(data: Array, dtype: np.dtype[Any]) -> tuple[Array, list[str]]:
 def _matters(lost: Array, values: Array, clipped: Array) -> bool:
     with np.errstate(over="ignore", invalid="ignore"):
         change = np.sqrt(np.sum(np.square(lost.astype(np.float64) - values[clipped])) / values.size)
-        return not change <= _NOTICEABLE * np.std(
-            values.reshape(-1)[:: 1 + values.size // 2**20], dtype=np.float64
-        )
+        sample = values.reshape(-1)[:: 1 + values.size // 2**20]
+        return not change <= _NOTICEABLE * np.std(sample, dtype=np.float64)
+
+
+def overflows(data: Array, dtype: np.dtype[Any]) -> int:
+    """How many values are too large for ``dtype``."""
+    return int(np.count_nonzero(data > np.iinfo(dtype).max + 0.5)) if dtype.kind in "iu" else 0
+
+
+def with_whole_flux(data: Array, dtype: np.dtype[Any]) -> Array:
+    """``(..., H, W)`` as whole numbers that ``dtype`` holds, with the same sum in each small area.
+
+    What exceeds its range flows to the neighbours, as charge does in a sensor. What rounding drops is carried
+    along the row, or a smooth sky would be rounded the same way everywhere.
+    """
+    from scipy import ndimage
+
+    if dtype.kind not in "iu":
+        return data
+    top, whole = np.iinfo(dtype).max, np.empty(data.shape)
+    for index in np.ndindex(data.shape[:-2]):
+        plane = np.nan_to_num(data[index].astype(np.float64))
+        regions = ndimage.label(ndimage.maximum_filter(plane > top, 41))[0]
+        for box in ndimage.find_objects(regions):
+            for _ in range(_ROUNDS):
+                if (excess := np.maximum(plane[box] - top, 0)).max() < 0.5:
+                    break
+                plane[box] += ndimage.uniform_filter(excess, 3) - excess
+        whole[index] = np.diff(np.rint(plane.cumsum(1)), axis=1, prepend=0)
+    return np.where(np.isnan(data), np.nan, np.where((whole == top + 1), top, whole))

@@ -1,6 +1,5 @@
 """From an array, and the file it came from, to a new file."""
 
-import os
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,7 +9,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from .atomic import atomic_write, check_destination
 from .colour import with_straight_alpha
 from .formats.table import Format, by_suffix, dialect, naming, warn
-from .image import ORDER, UNNAMED, Array, ImageFile, length, name_axes, transpose, white
+from .image import ORDER, UNNAMED, Array, ImageFile, StrPath, length, name_axes, transpose, white
 from .metadata.optics import PER_CHANNEL
 from .values import cast, convert, stored_type
 
@@ -18,7 +17,7 @@ _OF_CHANNELS = ("rgb", "icc_profile", "camera_to_srgb", "channel_names", "channe
 
 
 def write(
-    path: str | os.PathLike[str],
+    path: StrPath,
     data: ArrayLike,
     like: ImageFile | None = None,
     overwrite: bool = False,
@@ -72,11 +71,7 @@ def write(
 
 
 def check_writable(
-    path: str | os.PathLike[str],
-    like: ImageFile | None = None,
-    overwrite: bool = False,
-    *,
-    dtype: DTypeLike | None = None,
+    path: StrPath, like: ImageFile | None = None, overwrite: bool = False, *, dtype: DTypeLike | None = None
 ) -> None:
     """Raise now what `write` would raise for an image shaped as ``like``. Nothing is written."""
     path = Path(path)

@@ -11,7 +11,7 @@ from ..autodiff import GradientMode
 from ..operators import Domain
 from ..problems import Observation, SemiBlindProblem
 from ..psf import Positive, centre_of_mass, gaussian, normalize
-from ..psf._grid import Size, as_shape
+from ..psf.geometry import Size, as_shape
 from ..psf.interpolation import cubic, linear, resampled
 from ..solvers import ADMM, CSeBA
 from ..solvers.base import gradient_mode

@@ -1,4 +1,8 @@
-"""Bessel functions with derivatives. Torch's have none, so Taylor terms of value zero supply two."""
+"""Bessel functions that can be differentiated twice, which torch's cannot.
+
+Each is written as its Taylor series about the detached argument. The added terms are zero, but their
+derivatives are the function's.
+"""
 
 import torch
 from torch import Tensor

@@ -13,9 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deconv_torch.psf._bessel import j0, jinc
+from ._bessel import j0, jinc
 
-# An integral is cut into equal panels. This many Gauss-Legendre nodes follow this many radians of phase.
+# An integral is cut into equal panels. Each has 64 Gauss-Legendre nodes, for up to 160 radians of phase.
 _NODES, _RADIANS = 64, 160
 _MOST_PANELS = 256
 _VALUES_AT_ONCE = 2**20
@@ -172,7 +172,7 @@ def _deviation(path: Tensor, rays: Rays) -> Tensor:
 
 
 def _panels(radians: Tensor) -> int:
-    """How many panels follow this much phase."""
+    """How many panels an integrand needs if its phase varies by this much."""
     return _count(radians / _RADIANS, _MOST_PANELS)
 
 

@@ -5,16 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from deconv_torch.psf._sampling import scatter, upsampled
-from deconv_torch.psf.diagnosis import Floats
-from deconv_torch.psf.scale import fwhm
+from .diagnosis import Floats
+from .measured import fwhm, scatter, upsampled
 
 Indices = NDArray[np.intp]
 
 FAINT = 0.1
 """A source fainter than this share of another does not spoil it."""
 
-# In units of the smoothed image's noise: what counts as a source, and one whose width can be measured.
+# The least heights, in units of the smoothed image's noise, at which a source is found and is measured.
 _DETECTED, _MEASURABLE = 8, 40
 _MOST_MEASURED = 400
 _SMOOTHING_FWHM = 2.355  # of a Gaussian with a standard deviation of one pixel

@@ -5,14 +5,20 @@ from collections import Counter
 import numpy as np
 from torch import Tensor
 
-from deconv_torch.psf._grid import Size, as_shape
-from deconv_torch.psf._sampling import Array, on_host, returned, scatter, window
-from deconv_torch.psf._sources import FAINT, Indices, around, find_sources
-from deconv_torch.psf.diagnosis import Floats
-from deconv_torch.psf.preparation import prepare
+from ..errors import warn
+from ._sources import FAINT, Indices, around, find_sources
+from .diagnosis import Floats
+from .geometry import Size, as_shape
+from .measured import Array, fwhm, on_host, prepare, returned, scatter, window
 
 # Faint sources are taken until there are this many, so that they can outvote a blemish in one.
 _ENOUGH = 5
+# Fewer sources than this may agree in width by chance, even if they are galaxies or planets.
+_FEWEST_STARS = 3
+# A FWHM below this many pixels is not sampled at the Nyquist rate.
+_UNDERSAMPLED = 2.0
+# The side of the cells in which the sky is measured, in pixels and in widths of the PSF's window.
+_CELL, _WINDOWS_IN_A_CELL = 64, 2
 
 
 def average(
@@ -78,9 +84,8 @@ def average(
             usable.append(number)
     if not usable:
         causes = ", ".join(f"{count} {fault}" for fault, count in faults.items())
-        raise ValueError(
-            f"no source is usable with size={','.join(map(str, shape))} ({causes}); try a smaller one"
-        )
+        sides = ",".join(map(str, shape))
+        raise ValueError(f"no source is usable with size={sides} ({causes}); try a smaller one")
 
     stamps, centres = [], []
     for peak in peaks[usable]:
@@ -133,3 +138,50 @@ def _without_blemishes(stamps: Floats, widths: Floats) -> Floats:
     # Beside the noise, this allows for the error of interpolating a narrow source.
     allowed = 5 * scatter(stamps - expected) + 0.25 * np.abs(expected) + 0.01 * fluxes / widths.prod()
     return np.where(np.abs(stamps - expected) > allowed, expected, stamps)
+
+
+def from_stars(
+    image: Floats, *, size: Size | None = None, saturation: float | None = None
+) -> tuple[Floats, Floats]:
+    """`average` for an image ``(H, W)`` whose sky may vary slowly, and which may hold no star at all."""
+    level = clipping_level(image) if saturation is None else min(saturation, clipping_level(image))
+    finite = np.isfinite(image)
+
+    def with_cells(side: int) -> tuple[Floats, Floats]:
+        flat = image - _sky(image, side)
+        # Taking off the sky would hide which pixels are saturated, so they are set above all others.
+        ceiling = 1.001 * np.max(flat, where=finite, initial=0) or np.inf
+        return average(np.where(finite & (image >= level), ceiling, flat), size=size, saturation=ceiling)
+
+    kernel, positions = with_cells(_CELL)
+    if (side := _WINDOWS_IN_A_CELL * max(kernel.shape)) > _CELL:  # Wide stars bias small cells upwards.
+        kernel, positions = with_cells(side)
+    if len(positions) < _FEWEST_STARS:
+        raise ValueError(
+            f"found only {len(positions)} isolated, unsaturated source(s) of one width, and it takes "
+            f"{_FEWEST_STARS} to tell stars from galaxies or planets"
+        )
+    if (width := min(fwhm(kernel))) < _UNDERSAMPLED:
+        warn(
+            f"the stars are only {width:.1f} pixels wide, too few to align exactly, so their PSF is rough; "
+            "an oversampled PSF from the instrument's own model is better"
+        )
+    return kernel, positions
+
+
+def _sky(image: Floats, side: int) -> Floats:
+    """The medians of cells of about this side, interpolated linearly, and extrapolated to the edges."""
+    from scipy.interpolate import make_interp_spline
+
+    finite = np.isfinite(image)
+    rows, columns = cuts = [np.array_split(np.arange(n), max(n // side, 1)) for n in image.shape]
+    levels = np.full((len(rows), len(columns)), np.median(image[finite]), dtype=float)
+    for i, j in np.ndindex(levels.shape):
+        cell = np.ix_(rows[i], columns[j])
+        if finite[cell].any():
+            levels[i, j] = np.median(image[cell][finite[cell]])
+    for axis, cells in enumerate(cuts):
+        if len(cells) > 1:
+            line = make_interp_spline([cell.mean() for cell in cells], levels, k=1, axis=axis)
+            levels = line(np.arange(image.shape[axis]))
+    return np.broadcast_to(levels, image.shape)

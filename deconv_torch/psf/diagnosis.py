@@ -8,10 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from deconv_torch.errors import warn
-from deconv_torch.psf._grid import last_axes
-
 from ..backend.internals import as_numpy
+from ..errors import warn
+from .geometry import last_axes
 
 Floats = NDArray[np.float64]
 
@@ -134,7 +133,5 @@ def _total(stack: Floats) -> Floats:
 def _profiles(stack: Floats) -> list[tuple[Floats, NDArray[np.int64]]]:
     """For each axis, the mass at every position along it and those positions' offsets from the centre."""
     axes = set(range(1, stack.ndim))
-    return [
-        (stack.sum(axis=tuple(axes - {axis})), np.arange(stack.shape[axis]) - stack.shape[axis] // 2)
-        for axis in axes
-    ]
+    profiles = (stack.sum(axis=tuple(axes - {axis})) for axis in axes)
+    return [(profile, np.arange(profile.shape[1]) - profile.shape[1] // 2) for profile in profiles]

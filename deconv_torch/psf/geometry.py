@@ -1,11 +1,45 @@
-"""A PSF's mass and its position. Both are differentiable and never read a value on the host."""
+"""A PSF's grid, mass, position and extent. The origin is index ``size // 2`` on each axis."""
 
+import math
 from collections.abc import Sequence
+from numbers import Integral
 
 import torch
 from torch import Tensor
 
-from deconv_torch.psf._grid import coordinates, last_axes
+Size = int | Sequence[int]
+
+_MOST_VALUES = 2**26
+
+
+def as_shape(size: Size, ndim: int) -> tuple[int, ...]:
+    """One length for each of ``ndim`` axes."""
+    shape = tuple(size) if isinstance(size, Sequence) else (size,) * ndim
+    if len(shape) != ndim or not all(isinstance(length, Integral) and length > 0 for length in shape):
+        raise ValueError(f"size must be a positive integer, or {ndim} of them, got {size!r}")
+    if math.prod(shape) > _MOST_VALUES:
+        raise ValueError(
+            f"a PSF of {' x '.join(map(str, shape))} is over the limit of {_MOST_VALUES:,} values; "
+            "check its lengths, or give a smaller size"
+        )
+    return shape
+
+
+def last_axes(psf: Tensor, ndim: int) -> tuple[int, ...]:
+    """The axes that one PSF spans."""
+    if not 1 <= ndim <= psf.ndim:
+        raise ValueError(f"an array of shape {tuple(psf.shape)} cannot hold a {ndim}-D PSF")
+    return tuple(range(-ndim, 0))
+
+
+def offsets(length: int, like: Tensor) -> Tensor:
+    """Each pixel's offset from the centre of one axis, with the dtype and device of ``like``."""
+    return torch.arange(length, dtype=like.dtype, device=like.device) - length // 2
+
+
+def coordinates(shape: Sequence[int], like: Tensor) -> tuple[Tensor, ...]:
+    """Each pixel's offset from the centre: one tensor of the given shape for each axis."""
+    return torch.meshgrid(*(offsets(length, like) for length in shape), indexing="ij")
 
 
 def normalize(psf: Tensor, ndim: int) -> Tensor:
@@ -39,7 +73,7 @@ def reaches_edge(psf: Tensor, size: Sequence[int] | None = None) -> bool:
     """Whether one PSF ``(1, 1, ...)`` is cut off by its window, or by a central one of ``size``.
 
     It is if a row or column on the rim holds over a tenth of the fullest one's light. The share is set by
-    hand: a Gaussian falls to it at 2.1 standard deviations. Unlike the rest, this reads values on the host.
+    hand: a Gaussian falls to it at 2.1 standard deviations. It reads values on the host.
     """
     for axis, k in enumerate(size or psf.shape[2:], 2):
         profile = psf.detach().movedim(axis, 0).flatten(1).sum(1)
@@ -57,10 +91,9 @@ def extent(psf: Tensor) -> int:
 
 def covariance(psf: Tensor) -> Tensor:
     """The second moments ``(2, 2)`` of one PSF ``(1, 1, h, w)`` about its centre of mass, rows first."""
-    offsets = [
-        x - at for x, at in zip(coordinates(psf.shape[2:], psf), centre_of_mass(psf, 2)[0, 0], strict=True)
-    ]
-    return torch.stack([(psf * a * b).sum() for a in offsets for b in offsets]).view(2, 2)
+    centre = centre_of_mass(psf, 2)[0, 0]
+    gaps = [x - at for x, at in zip(coordinates(psf.shape[2:], psf), centre, strict=True)]
+    return torch.stack([(psf * a * b).sum() for a in gaps for b in gaps]).view(2, 2)
 
 
 def margin(psf: Tensor) -> tuple[int, ...]:

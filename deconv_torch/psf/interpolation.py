@@ -5,6 +5,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from .geometry import offsets
+
 Kernel = Callable[[Tensor, Tensor, float], Tensor]
 """Gives the weights of the old pixels in the new ones, from the positions of both and the zoom.
 
@@ -33,7 +35,7 @@ def resampled(
     for axis, (length, factor) in enumerate(zip(size, zooms, strict=True)):
         # Each round replaces the first of the axes and puts it last, so they end up in order.
         x = x.movedim(-ndim, -1)
-        new, old = (torch.arange(n, dtype=x.dtype, device=x.device) - n // 2 for n in (length, x.shape[-1]))
+        new, old = offsets(length, x), offsets(x.shape[-1], x)
         shift = 0 if centre is None else centre[(..., axis, *[None] * ndim)]
         x = x @ kernel(new[:, None] / factor + shift, old, factor).mT
     return x

@@ -7,11 +7,10 @@ from collections.abc import Callable, Collection, Sequence
 import torch
 from torch import Tensor, nn
 
-from deconv_torch.psf._grid import Size, as_shape
-from deconv_torch.psf.diagnosis import require_usable
-from deconv_torch.psf.geometry import normalize
-from deconv_torch.psf.models import find_model
-from deconv_torch.psf.positive import Positive, Resettable, known
+from .diagnosis import require_usable
+from .geometry import Size, as_shape, normalize
+from .models import find_model
+from .positive import Positive, Resettable, known
 
 # The most mass that lifting a start's zeros may add.
 _LIFT = 1e-3

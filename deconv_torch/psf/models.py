@@ -13,9 +13,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from deconv_torch.psf._bessel import jinc
-from deconv_torch.psf._grid import Size, as_shape, coordinates
-from deconv_torch.psf.geometry import normalize
+from ._bessel import jinc
+from .geometry import Size, as_shape, coordinates, normalize
 
 # Anything narrower is an impulse already; the floor keeps 0 / 0 out of values and gradients.
 _NARROWEST = 1e-3

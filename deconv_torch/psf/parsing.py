@@ -5,9 +5,9 @@ import math
 
 from torch import Tensor
 
-from deconv_torch.psf._grid import Size
-from deconv_torch.psf.models import MODELS, find_model
-from deconv_torch.psf.optics import widefield
+from .geometry import Size
+from .models import MODELS, find_model
+from .optics import widefield
 
 # Beyond these bounds a value is a slip, and may not fit single precision.
 _SMALLEST, _LARGEST = 1e-9, 1e6

@@ -6,10 +6,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from deconv_torch.psf._grid import Size, as_shape
-from deconv_torch.psf.geometry import normalize
-from deconv_torch.psf.models import _parameters
-from deconv_torch.psf.optics import check_optics
+from .geometry import Size, as_shape, normalize, offsets
+from .models import _parameters
+from .optics import check_optics
 
 _MOST_SAMPLES = 4096
 
@@ -70,22 +69,18 @@ def zernike(
     check_optics(**values, refractive_index=refractive_index)
     shape = as_shape(size, 2)
     samples = _samples(max(shape), na, wavelength, pixel_size)
-    (terms, na, wavelength, pixel_size, defocus, index), dtype = _parameters(
-        2, coefficients=terms, **values, defocus=defocus, refractive_index=refractive_index
-    )
-
-    def offsets(length: int) -> Tensor:
-        return torch.arange(length, dtype=terms.dtype, device=terms.device) - length // 2
+    values |= {"defocus": defocus, "refractive_index": refractive_index}
+    (terms, na, wavelength, pixel_size, defocus, index), dtype = _parameters(2, coefficients=terms, **values)
 
     # The rim passes through the outermost samples, and each sample counts by its share inside the rim.
-    u = offsets(samples) / (samples // 2)
+    u = offsets(samples, terms) / (samples // 2)
     radius = torch.hypot(u[:, None], u)
     share = ((1 - radius) * (samples // 2) + 0.5).clamp(0, 1)
     k, rho = 2 * math.pi / wavelength, na * radius.clamp_max(1)
     path = rho.square() / (index + (index.square() - rho.square()).clamp_min(1e-12).sqrt())
     phase = wavefront(terms[..., 0, 0], u) + k * defocus * path
 
-    rows, columns = (_wave(-k * na * pixel_size * offsets(length)[:, None] * u) for length in shape)
+    rows, columns = (_wave(-k * na * pixel_size * offsets(n, terms)[:, None] * u) for n in shape)
     field = rows @ (share * _wave(phase)) @ columns.mT
     return normalize(field.real.square() + field.imag.square(), 2).to(dtype)
 

@@ -35,22 +35,20 @@ def centred(psf: Tensor, size: Sequence[int]) -> Tensor:
 
     A lopsided PSF may not fit there. The window then grows until it loses under 1%.
     """
-    wide = pad(psf, [k // 2 for k in psf.shape[:1:-1] for _ in range(2)])
-    wide = shifted(wide, -centre_of_mass(wide.detach(), 2)[:, 0].round().long())
+    wide = _on_centre(pad(psf, [k // 2 for k in psf.shape[:1:-1] for _ in range(2)]))
     host, more = wide.detach().cpu(), 0
 
-    def window(more: int) -> tuple[slice, ...]:
-        sides = zip(wide.shape[2:], size, strict=True)
-        return (
-            slice(None),
-            slice(None),
-            *(slice(max(n // 2 - k // 2 - more, 0), n // 2 + k // 2 + more + 1) for n, k in sides),
-        )
+    def window(whole: Tensor) -> Tensor:
+        sides = ((n // 2, k // 2 + more) for n, k in zip(whole.shape[2:], size, strict=True))
+        return whole[:, :, *(slice(max(middle - reach, 0), middle + reach + 1) for middle, reach in sides)]
 
-    while host[window(more)].sum((2, 3)).min() < 0.99:
+    while window(host).sum((2, 3)).min() < 0.99:
         more += 4  # The steps are coarse so that similar PSFs get one window, and can share a batch.
-    wide = normalize(wide[window(more)], 2)
-    return shifted(wide, -centre_of_mass(wide.detach(), 2)[:, 0].round().long())
+    return _on_centre(normalize(window(wide), 2))
+
+
+def _on_centre(psf: Tensor) -> Tensor:
+    return shifted(psf, -centre_of_mass(psf.detach(), 2)[:, 0].round().long())
 
 
 def pruned(psf: Tensor, share: Tensor | float, least_mass: float = 0.03) -> Tensor:

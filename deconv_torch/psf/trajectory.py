@@ -4,8 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deconv_torch.psf._grid import Size, as_shape
-from deconv_torch.psf.geometry import normalize
+from .geometry import Size, as_shape, normalize
 
 _HARMONICS = 8
 

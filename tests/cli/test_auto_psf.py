@@ -12,8 +12,8 @@ from scipy import signal, special
 import deconv_torch as dt
 from deconv_torch import io
 from deconv_torch.cli.auto_psf import AutoPSF
-from deconv_torch.cli.options import PSFOptions
-from deconv_torch.psf.instrument import for_image
+from deconv_torch.cli.flags import PSFOptions
+from deconv_torch.psf.optics import for_image
 
 FAST = "--method richardson-lucy --iterations 10 --float"
 OPTICS = {"na": 1.2, "refractive_index": 1.33, "modality": "widefield", "emission": [0.45, 0.65]}

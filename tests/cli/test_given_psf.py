@@ -6,8 +6,8 @@ from astropy.io import fits
 from scipy import special
 
 from deconv_torch import io
+from deconv_torch.cli.flags import PSFOptions
 from deconv_torch.cli.given_psf import GivenPSF
-from deconv_torch.cli.options import PSFOptions
 
 RESTORE = "restore s.fits -o o.fits --overwrite --method richardson-lucy --background 100 --iterations 20"
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from deconv_torch import DeconvolutionWarning, psf
-from deconv_torch.psf.stars import from_stars
+from deconv_torch.psf.averaging import from_stars
 
 
 def moffat(y, x, fwhm, stretch=1.0, angle=0.0):

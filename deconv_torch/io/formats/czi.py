@@ -11,27 +11,21 @@ from ..metadata.optics import MODES, Channel, optics, pinhole_from_airy, positiv
 from .microscope import assemble, separate_images
 from .table import Request
 
-_TYPES = {
-    "Gray8": "u1",
-    "Gray16": "u2",
-    "Gray32Float": "f4",
-    "Bgr24": "u1",
-    "Bgr48": "u2",
-    "Bgr96Float": "f4",
-}
+_GREY_TYPES = {"Gray8": "u1", "Gray16": "u2", "Gray32Float": "f4"}
+_COLOUR_TYPES = {"Bgr24": "u1", "Bgr48": "u2", "Bgr96Float": "f4"}
+_TYPES = _GREY_TYPES | _COLOUR_TYPES
 
 
 def read(request: Request) -> ImageFile:
     with czi.open_czi(str(request.path)) as file:
         sizes = {axis: stop - start for axis, (start, stop) in file.total_bounding_box.items()}
         scenes = file.scenes_bounding_rectangle_no_pyramid or {None: file.total_bounding_rectangle_no_pyramid}
-        scene, place = request.choose(
-            [(one, place) for one in sorted(scenes) for place in separate_images(sizes)]
-        )
+        images = [(scene, place) for scene in sorted(scenes) for place in separate_images(sizes)]
+        scene, place = request.choose(images)
         kinds = set(file.pixel_types.values())
         if unknown := kinds - _TYPES.keys():
             raise ValueError(f"pixels of the type {unknown.pop()} are not supported")
-        rgb = any(kind.startswith("Bgr") for kind in kinds)
+        rgb = any(kind in _COLOUR_TYPES for kind in kinds)
         if rgb and sizes["C"] > 1:
             raise ValueError("holds a colour picture among several channels; export them one by one")
         area, dtype = scenes[scene], np.result_type(*(_TYPES[kind] for kind in kinds))
@@ -42,10 +36,8 @@ def read(request: Request) -> ImageFile:
             data[t, c, z] = file.read(roi=area, plane=place | {"T": t, "C": c, "Z": z}, scene=scene)
         root = ElementTree.fromstring(file.raw_metadata)
     channels = root.findall("Metadata/Information/Image/Dimensions/Channels/Channel")
-    steps = {
-        axis: positive(root.findtext(f"Metadata/Scaling/Items/Distance[@Id='{axis}']/Value"), 1e-6)
-        for axis in "XYZ"
-    }
+    distance = "Metadata/Scaling/Items/Distance[@Id='{}']/Value"
+    steps = {axis: positive(root.findtext(distance.format(axis)), 1e-6) for axis in "XYZ"}
     interval = root.findtext("Metadata/Information/Image/Dimensions/T/Positions/Interval/Increment")
     return assemble(
         np.moveaxis(data[:, 0, ..., ::-1], -1, 1) if rgb else data[..., 0],
@@ -75,9 +67,5 @@ def _optics(root: ElementTree.Element, channels: list[ElementTree.Element]) -> d
             pinhole_from_airy(channel.findtext("PinholeSizeAiry"), emission, lens.get("LensNA")),
         )
 
-    return optics(
-        map(describe, channels),
-        na=lens.get("LensNA"),
-        refractive_index=lens.get("ImmersionRefractiveIndex") or root.findtext(f"{settings}/RefractiveIndex"),
-        immersion=lens.get("Immersion"),
-    )
+    index = lens.get("ImmersionRefractiveIndex") or root.findtext(f"{settings}/RefractiveIndex")
+    return optics(map(describe, channels), lens.get("LensNA"), index, lens.get("Immersion"))

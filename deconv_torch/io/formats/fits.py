@@ -50,12 +50,12 @@ def read(request: Request) -> ImageFile:
             if unit is not units[0]:
                 _inherit(header, units[0].header)
             axes, tables = _axes(header, data.ndim), _coordinate_tables(units, unit, header)
+            others = sum(other is not unit and other.size > 0 for other in units)
             metadata = fits_header.describe(header, axes) | {
                 "no_data": no_data,
                 "fits_header": header.tostring(),
                 "fits_extensions": _encoded(tables) if tables else None,
-                "unread_parts": sum(other is not unit and other.size > 0 for other in units) - len(tables)
-                or None,
+                "unread_parts": others - len(tables) or None,
             }
     return ImageFile(data, axes, None, metadata)
 
@@ -87,19 +87,16 @@ def write(path: Path, image: ImageFile) -> None:
         units = [fits.PrimaryHDU(data, header)]
     if tables := image.metadata.get("fits_extensions"):
         units += fits.HDUList.fromstring(tables)[1:]
-    with (
-        open_checked(path) as file,
-        gzip.open(file, "wb") if path.suffix.lower() == ".gz" else nullcontext(file) as stream,
-    ):
+    zipped = path.suffix.lower() == ".gz"
+    with open_checked(path) as file, gzip.open(file, "wb") if zipped else nullcontext(file) as stream:
         fits.HDUList(units).writeto(stream, output_verify="silentfix+ignore")
 
 
 def _inherit(header: Any, primary: Any) -> None:
     """Add the primary cards to an extension's, without mixing two coordinate systems."""
     placed = any(map(_COORDINATES.match, header))
-    header.extend(
-        [card for card in primary.cards if not (placed and _COORDINATES.match(card.keyword))], unique=True
-    )
+    cards = [card for card in primary.cards if not (placed and _COORDINATES.match(card.keyword))]
+    header.extend(cards, unique=True)
 
 
 def _coordinate_tables(units: Any, image: Any, header: Any) -> list[Any]:
@@ -110,9 +107,8 @@ def _coordinate_tables(units: Any, image: Any, header: Any) -> list[Any]:
 
 def _encoded(extensions: list[Any]) -> bytes:
     encoded = BytesIO()
-    fits.HDUList([fits.PrimaryHDU(), *(unit.copy() for unit in extensions)]).writeto(
-        encoded, output_verify="ignore"
-    )
+    units = fits.HDUList([fits.PrimaryHDU(), *(unit.copy() for unit in extensions)])
+    units.writeto(encoded, output_verify="ignore")
     return encoded.getvalue()
 
 

@@ -13,15 +13,8 @@ from .table import Request
 
 # What may serve as the channel axis, best first: RGB samples, detectors, emission and excitation sweeps.
 _CHANNEL_AXES = "SCλΛ"
-_COLOURS = {
-    "Red": "FF0000",
-    "Green": "00FF00",
-    "Blue": "0000FF",
-    "Cyan": "00FFFF",
-    "Magenta": "FF00FF",
-    "Yellow": "FFFF00",
-    "Gray": "FFFFFF",
-}
+_PRIMARIES = {"Red": "FF0000", "Green": "00FF00", "Blue": "0000FF"}
+_COLOURS = _PRIMARIES | {"Cyan": "00FFFF", "Magenta": "FF00FF", "Yellow": "FFFF00", "Gray": "FFFFFF"}
 
 
 def read(request: Request) -> ImageFile:
@@ -71,12 +64,10 @@ def _optics(image: Any, axis: str, count: int) -> dict[str, Any] | None:
         channels = [Channel("widefield", positive(one.get("EmissionWavelength"), 1000)) for one in stated]
     else:
         return None
-    # Which setting belongs to which channel is then unknown.
+    # If the settings cannot be matched with the channels, only the kind of microscope is kept.
     if len(channels) != count or (axis != "λ" and "λ" in image.sizes):
         channels = [Channel(one.modality) for one in channels]
-    return optics(
-        channels, na=settings.get("NumericalAperture"), refractive_index=settings.get("RefractionIndex")
-    )
+    return optics(channels, settings.get("NumericalAperture"), settings.get("RefractionIndex"))
 
 
 def _detectors(scan: Element, common: Element, sweep: Any) -> list[Channel]:
@@ -86,9 +77,7 @@ def _detectors(scan: Element, common: Element, sweep: Any) -> list[Channel]:
     pinhole = pinhole_from_airy(stated.get("PinholeAiry"), reference, stated.get("NumericalAperture"))
     lines = (line for line in scan.iter("LaserLineSetting") if positive(line.get("IntensityDev")))
     lasers = [float(line.attrib["LaserLine"]) for line in lines]
-    bands = {
-        band.get("Channel"): band for owner in (common, scan) for band in owner.findall("Spectro/MultiBand")
-    }
+    bands = {x.get("Channel"): x for owner in (common, scan) for x in owner.findall("Spectro/MultiBand")}
     channels = []
     for detector in scan.findall("DetectorList/Detector[@IsActive='1']"):
         if (band := bands.get(detector.get("Channel"))) is None:  # transmitted light, or no pinhole

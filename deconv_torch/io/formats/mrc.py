@@ -13,19 +13,8 @@ from ..metadata.units import in_one_unit, steps_in
 from .table import Request
 
 # The fields that place the image in space and describe it. The others follow from the data.
-_KEPT = (
-    "nxstart",
-    "nystart",
-    "nzstart",
-    "mapc",
-    "mapr",
-    "maps",
-    "cellb",
-    "origin",
-    "nlabl",
-    "label",
-    "exttyp",
-)
+_PLACEMENT = ("nxstart", "nystart", "nzstart", "mapc", "mapr", "maps", "cellb", "origin")
+_KEPT = (*_PLACEMENT, "nlabl", "label", "exttyp")
 _IMOD = 1146047817  # IMOD's stamp at byte 152. The lowest bit of the flags after it marks bytes as signed.
 
 

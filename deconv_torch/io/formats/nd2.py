@@ -12,17 +12,8 @@ from .table import Request
 
 _CONFOCAL = {"laserScanConfocal", "spinningDiskConfocal", "sweptFieldConfocalPinhole"}
 # With these flags, the PSF is neither a widefield nor a confocal microscope's.
-_OTHER = {
-    "multiphoton",
-    "TIRF",
-    "SIM",
-    "iSIM",
-    "sora",
-    "liveSR",
-    "RCM",
-    "dsdConfocal",
-    "sweptFieldConfocalSlit",
-}
+_SUPER_RESOLUTION = {"SIM", "iSIM", "sora", "liveSR", "RCM"}
+_OTHER = _SUPER_RESOLUTION | {"multiphoton", "TIRF", "dsdConfocal", "sweptFieldConfocalSlit"}
 
 
 def read(request: Request) -> ImageFile:
@@ -71,11 +62,7 @@ def _optics(channels: Any) -> dict[str, Any] | None:
     if not channels:
         return None
     lens = channels[0].microscope
-    return optics(
-        map(_channel, channels),
-        na=lens.objectiveNumericalAperture,
-        refractive_index=lens.immersionRefractiveIndex,
-    )
+    return optics(map(_channel, channels), lens.objectiveNumericalAperture, lens.immersionRefractiveIndex)
 
 
 def _channel(one: Any) -> Channel:

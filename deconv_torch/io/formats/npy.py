@@ -12,9 +12,8 @@ from .table import Request
 
 def read(request: Request) -> ImageFile:
     with request.choose([request.path]).open("rb") as file:
-        read_header = (
-            npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
-        )
+        version = npy.read_magic(file)
+        read_header = npy.read_array_header_1_0 if version == (1, 0) else npy.read_array_header_2_0
         shape, _, dtype = read_header(file)
         if dtype.hasobject:
             raise ValueError("holds pickled Python objects, which are never loaded")

@@ -50,9 +50,8 @@ def write(path: Path, image: ImageFile) -> None:
     with path.open("wb") as file:
         file.write(encoded[:_END_OF_HEADER])
         for name, body in chunks.items():
-            file.write(
-                struct.pack(">I", len(body)) + name + body + struct.pack(">I", zlib.crc32(name + body))
-            )
+            checksum = zlib.crc32(name + body)
+            file.write(struct.pack(">I", len(body)) + name + body + struct.pack(">I", checksum))
         file.write(encoded[_END_OF_HEADER:])
 
 

@@ -41,9 +41,8 @@ def read(request: Request) -> ImageFile:
 
 def _sensor(raw: Any) -> dict[str, float]:
     black = min(raw.black_level_per_channel[: raw.num_colors])
-    white = min(
-        level for level in (raw.white_level, *(raw.camera_white_level_per_channel or ())) if level > black
-    )
+    whites = (raw.white_level, *(raw.camera_white_level_per_channel or ()))
+    white = min(level for level in whites if level > black)
     return {"gamma": 1.0, "offset": float(black), "saturation": float(white)}
 
 

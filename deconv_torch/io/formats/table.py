@@ -1,4 +1,8 @@
-"""The table of formats, and what their codec modules have in common."""
+"""The table of formats, and what their codec modules have in common.
+
+A codec has ``read(request) -> ImageFile``, which leaves the axes in stored order and may leave some unnamed.
+If its format can be written, it also has ``write(path, image)``.
+"""
 
 import logging
 import math
@@ -9,10 +13,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
-from typing import Any, Protocol, TypeVar, cast
+from types import ModuleType
+from typing import TypeVar
 
 from ... import errors
-from ..image import ImageFile
 from ..stores.folders import is_zarr
 
 T = TypeVar("T")
@@ -45,14 +49,6 @@ class Request:
         return images[index]
 
 
-class Codec(Protocol):
-    """A module for one format. ``read`` leaves the axes in stored order, and may leave some unnamed."""
-
-    def read(self, request: Request) -> ImageFile: ...
-
-    def write(self, path: Path, image: ImageFile) -> None: ...
-
-
 @dataclass(frozen=True)
 class Format:
     """How to recognise a format, and what can be written to it.
@@ -79,17 +75,17 @@ class Format:
     package: str | None = None
     module: str | None = None
 
-    def codec(self) -> Codec:
+    def codec(self) -> ModuleType:
         try:
-            return cast(Codec, import_module(self.module or f".{self.name.lower()}", __package__))
+            return import_module(self.module or f".{self.name.lower()}", __package__)
         except ModuleNotFoundError as error:
-            raise ValueError(
-                f"{self.name} needs {error.name}: pip install {self.package or error.name}"
-            ) from error
+            package = self.package or error.name
+            raise ValueError(f"{self.name} needs {error.name}: pip install {package}") from error
 
 
 _RAW_SUFFIXES = (".dng", ".arw", ".cr2", ".cr3", ".nef", ".nrw", ".orf", ".pef", ".raf", ".rw2", ".srw")
 _FITS_SUFFIXES = (*(name + packed for packed in ("", ".gz") for name in (".fits", ".fit", ".fts")), ".fz")
+_MRC_TYPES = ("int8", "uint8", "int16", "uint16", "float32")
 ZARR = Format("Zarr", None, (".zarr",), no_data=True, package="zarr", module="..stores.zarr")
 TIFF = Format("TIFF", rb"II[*+]\0|MM\0[*+]", (".tif", ".tiff"), alpha=True, no_data=True)
 RAW = Format("camera raw", None, _RAW_SUFFIXES, ".tif", package="rawpy", module=".raw")
@@ -110,13 +106,7 @@ FORMATS = (
     Format("ND2", rb"\xda\xce\xbe\x0a", (".nd2",), ".ome.tif", package="nd2"),
     Format("LIF", rb"\x70\0\0\0....\x2a", (".lif",), ".ome.tif", package="liffile"),
     Format("CZI", rb"ZISRAWFILE", (".czi",), ".ome.tif", package="pylibCZIrw"),
-    Format(
-        "MRC",
-        rb".{208}MAP[ \0]",
-        (".mrc", ".mrcs"),
-        types=("int8", "uint8", "int16", "uint16", "float32"),
-        package="mrcfile",
-    ),
+    Format("MRC", rb".{208}MAP[ \0]", (".mrc", ".mrcs"), types=_MRC_TYPES, package="mrcfile"),
     RAW,
 )
 SUFFIXES = tuple(suffix for format in FORMATS for suffix in format.suffixes)
@@ -130,13 +120,12 @@ def by_content(path: Path) -> Format | None:
         start = file.read(256)
     if not start:
         raise ValueError("the file is empty")
-    found = next(
-        (one for one in FORMATS if one.signature and re.match(one.signature, start, re.DOTALL)), None
-    )
+    matching = (one for one in FORMATS if one.signature and re.match(one.signature, start, re.DOTALL))
+    found = next(matching, None)
     # Most raw files pass for a TIFF, whose first image is then only a preview.
     if found in (TIFF, None) and _named(path) is RAW:
         return RAW
-    return RAW if found is TIFF and cast(Any, TIFF.codec()).is_dng(path) else found
+    return RAW if found is TIFF and TIFF.codec().is_dng(path) else found
 
 
 def by_suffix(path: Path) -> Format:

@@ -23,14 +23,10 @@ def read(request: Request) -> ImageFile:
     path = request.choose([request.path])
     if path.stat().st_size > (limit := min(_MAX_BYTES, request.max_bytes)):
         raise ValueError(f"not an image, and over the limit of {limit:,} bytes for a text matrix")
-    lines = {
-        number: line
-        for number, line in enumerate(_decode(path.read_bytes()).splitlines(), 1)
-        if line.strip() and not _COMMENT.match(line)
-    }
-    delimiter = _delimiter(
-        [line for line in lines.values() if not re.search(r"[^\W\deE]", line)] or [*lines.values()]
-    )
+    numbered = enumerate(_decode(path.read_bytes()).splitlines(), 1)
+    lines = {number: line for number, line in numbered if line.strip() and not _COMMENT.match(line)}
+    without_words = [line for line in lines.values() if not re.search(r"[^\W\deE]", line)]
+    delimiter = _delimiter(without_words or list(lines.values()))
     rows = _without_labels({number: _split(line, delimiter) for number, line in lines.items()})
     matrix = _parse(rows)
     _check_marks(rows, delimiter)
@@ -100,25 +96,20 @@ def _counts(cells: list[str]) -> bool:
 
 
 def _parse(rows: Rows) -> Array:
-    first = min(rows)
+    first, width = min(rows), len(rows[min(rows)])
     for number, cells in rows.items():
         for cell in cells:
             if not _NUMBER.fullmatch(cell) or not np.isfinite(float(cell.replace(",", "."))):
                 raise ValueError(f"line {number}: expected a number, found {cell[:40]!r}")
-        if len(cells) != len(rows[first]):
-            raise ValueError(
-                f"line {number} has {len(cells)} values, but line {first} has {len(rows[first])}"
-            )
+        if len(cells) != width:
+            raise ValueError(f"line {number} has {len(cells)} values, but line {first} has {width}")
     return np.array([[float(cell.replace(",", ".")) for cell in cells] for cells in rows.values()])
 
 
 def _check_marks(rows: Rows, delimiter: str) -> None:
     """Refuse a point or comma that could as well separate thousands as start the decimals."""
-    marked = {
-        mark: [(number, cell) for number, cells in rows.items() for cell in cells if mark in cell]
-        for mark in ",."
-    }
-    commas, points = marked.values()
+    numbered = [(number, cell) for number, cells in rows.items() for cell in cells]
+    commas, points = ([(number, cell) for number, cell in numbered if mark in cell] for mark in ",.")
     if commas and points:
         raise ValueError(f"line {commas[0][0]}: {commas[0][1]!r} has a comma, but other numbers have a point")
     doubtful = commas or (points if delimiter == ";" else [])

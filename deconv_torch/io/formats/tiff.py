@@ -74,11 +74,8 @@ def _decode(
             alpha, samples = samples[..., position], np.delete(samples, position, axis=-1)
             metadata["premultiplied"] = meaning == EXTRASAMPLE.ASSOCALPHA
             break
-    decoded_by_jpeg = photometric == PHOTOMETRIC.YCBCR and page.compression in (
-        COMPRESSION.JPEG,
-        COMPRESSION.OJPEG,
-    )
-    rgb = photometric == PHOTOMETRIC.RGB or decoded_by_jpeg
+    is_jpeg = page.compression in (COMPRESSION.JPEG, COMPRESSION.OJPEG)  # its decoder turns YCbCr into RGB
+    rgb = photometric == PHOTOMETRIC.RGB or (photometric == PHOTOMETRIC.YCBCR and is_jpeg)
     if paletted and page.colormap is not None:
         palette = page.colormap.T
         palette = (palette >> 8 if palette.max() > 255 else palette).astype(np.uint8)
@@ -102,9 +99,8 @@ def _assemble(colours: Array, alpha: Array | None, stored: str, metadata: dict[s
     if not coloured:
         return ImageFile(colours[..., 0], axes, alpha, metadata)
     position = stored.index("S") if "S" in stored else len(stored)
-    return ImageFile(
-        np.moveaxis(colours, -1, position), f"{axes[:position]}C{axes[position:]}", alpha, metadata
-    )
+    axes = f"{axes[:position]}C{axes[position:]}"
+    return ImageFile(np.moveaxis(colours, -1, position), axes, alpha, metadata)
 
 
 @contextmanager
@@ -126,9 +122,8 @@ def write(path: Path, image: ImageFile) -> None:
     if image.alpha is not None:
         data = np.concatenate([data if interleaved else data[..., None], image.alpha[..., None]], axis=-1)
         axes = axes.rstrip("S") + "S"
-        extra.append(
-            EXTRASAMPLE.ASSOCALPHA if image.metadata.get("premultiplied") else EXTRASAMPLE.UNASSALPHA
-        )
+        premultiplied = image.metadata.get("premultiplied")
+        extra.append(EXTRASAMPLE.ASSOCALPHA if premultiplied else EXTRASAMPLE.UNASSALPHA)
     kind = _dialect(image, axes)
     if kind == "plain" and image.metadata["axes_guessed"] and "C" not in axes:
         axes = axes.replace("Z", "Q").replace("T", "Q")  # a guess is not recorded as a fact

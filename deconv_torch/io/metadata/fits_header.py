@@ -1,5 +1,6 @@
 """What the cards of a FITS header say about the pixels and the detector."""
 
+import itertools
 import math
 import re
 from typing import Any
@@ -50,15 +51,13 @@ def _from_coordinates(header: Any, axes: str) -> dict[str, Any] | None:
     numbers = range(1, len(axes) + 1)
 
     def matrix(name: str) -> dict[tuple[int, int], float]:
-        cards = {
-            (i, j): _number(header, f"{name}{i}_{j}", f"{name}{i:03}{j:03}") for i in numbers for j in numbers
-        }
+        places = itertools.product(numbers, numbers)
+        cards = {(i, j): _number(header, f"{name}{i}_{j}", f"{name}{i:03}{j:03}") for i, j in places}
         return {place: value for place, value in cards.items() if value is not None}
 
     def unit(i: int) -> str:
-        return str(header.get(f"CUNIT{i}") or "").strip() or (
-            "deg" if _ON_SKY.match(str(header.get(f"CTYPE{i}"))) else ""
-        )
+        default = "deg" if _ON_SKY.match(str(header.get(f"CTYPE{i}"))) else ""
+        return str(header.get(f"CUNIT{i}") or "").strip() or default
 
     pc, cd, rows = matrix("PC"), matrix("CD"), {}
     for i in filter(unit, numbers):

@@ -28,9 +28,8 @@ def parse(attributes: dict[str, Any], ndim: int) -> tuple[str, dict[str, Any]]:
     pyramid, omero = keys_of(attributes)["multiscales"][0], keys_of(attributes).get("omero", {})
     # Before NGFF 0.4 an axis was only a name, and before 0.3 there were always five.
     described = [axis if isinstance(axis, dict) else {"name": axis} for axis in pyramid.get("axes", ORDER)]
-    axes = letters(
-        [axis["type"] if axis.get("type") in _TYPES.values() else axis["name"] for axis in described], ndim
-    )
+    names = [axis["type"] if axis.get("type") in _TYPES.values() else axis["name"] for axis in described]
+    axes = letters(names, ndim)
     scale, shift = np.ones(len(described)), np.zeros(len(described))
     for owner in (pyramid["datasets"][0], pyramid):
         for transform in owner.get("coordinateTransformations", ()):
@@ -39,7 +38,7 @@ def parse(attributes: dict[str, Any], ndim: int) -> tuple[str, dict[str, Any]]:
     steps, shifts = (dict(zip(axes, values.tolist(), strict=False)) for values in (scale, shift))
     units = {letter: axis["unit"] for letter, axis in zip(axes, described, strict=False) if axis.get("unit")}
 
-    # A scale without a unit takes that of the other spatial axes. Beside those, a 1 only fills the place.
+    # A scale without a unit takes the unit of the other spatial axes, unless it is the placeholder 1.
     common = next((units[axis] for axis in "XYZ" if axis in units), None)
     spatial = [axis for axis in "XYZ" if axis in steps and (axis in units or not common or steps[axis] != 1)]
     size = in_one_unit({axis: (steps[axis], units.get(axis, common or "pixel")) for axis in spatial})
@@ -49,11 +48,10 @@ def parse(attributes: dict[str, Any], ndim: int) -> tuple[str, dict[str, Any]]:
             shifts[axis] = convert(shifts[axis], unit, size["unit"]) or 0.0
         elif interval and axis == "T":
             shifts[axis] = seconds(shifts[axis], unit) or 0.0
+    understood = {*(size or ()), *("T" if interval else ())}
     kept = {
         "name": pyramid.get("name"),
-        "scale": {
-            a: x for a, x in steps.items() if x != 1 and a not in (size or {}) and not (a == "T" and interval)
-        },
+        "scale": {axis: step for axis, step in steps.items() if step != 1 and axis not in understood},
         "translation": {axis: x for axis, x in shifts.items() if x},
         "omero": {key: value for key, value in omero.items() if key != "version"},
     }

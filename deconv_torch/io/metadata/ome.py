@@ -59,8 +59,7 @@ def _optics(root: Element, image: Element, channels: list[Element]) -> dict[str,
         for channel in channels
         for _ in range(int(channel.get("SamplesPerPixel", 1)))
     ]
-    index = settings.get("RefractiveIndex")
-    found = optics(described, na=lens.get("LensNA"), refractive_index=index, immersion=lens.get("Immersion"))
+    found = optics(described, lens.get("LensNA"), settings.get("RefractiveIndex"), lens.get("Immersion"))
     notes = root.findall(f".//{{*}}MapAnnotation[@Namespace='{_ANNOTATION}']/{{*}}Value/{{*}}M")
     return (found or {}) | {note.attrib["K"]: json.loads(note.text or "") for note in notes} or None
 
@@ -69,9 +68,8 @@ def fields(metadata: dict[str, Any]) -> dict[str, Any]:
     """What tifffile's ``metadata`` argument can record."""
     steps = dict(metadata.get("pixel_size", {}))
     unit = steps.pop("unit", "pixel")
-    colours = [
-        int.from_bytes(bytes.fromhex(f"{x}FF"), signed=True) for x in metadata.get("channel_colours", ())
-    ]
+    rgba = (bytes.fromhex(f"{colour}FF") for colour in metadata.get("channel_colours", ()))
+    colours = [int.from_bytes(colour, signed=True) for colour in rgba]
     channel = {key: x for key, x in (("Name", metadata.get("channel_names")), ("Color", colours)) if x}
     info = {"TimeIncrement": metadata.get("frame_interval"), "Channel": channel or None}
     for axis, step in steps.items() if unit in (*METRES, "pixel") else ():

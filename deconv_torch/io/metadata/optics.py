@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+from ...checks import given
+
 PER_CHANNEL = ("emission", "excitation", "pinhole")
 # The acquisition modes of OME, which CZI shares. The first of each kind is the one that is written.
 MODES = {
@@ -24,12 +26,7 @@ class Channel(NamedTuple):
 
 
 def optics(
-    channels: Iterable[Channel],
-    *,
-    na: Any = None,
-    refractive_index: Any = None,
-    immersion: str | None = None,
-    sample_index: Any = None,
+    channels: Iterable[Channel], na: Any, refractive_index: Any, immersion: str | None = None
 ) -> dict[str, Any] | None:
     """The parts that are known. The name of the ``immersion`` stands in for a missing index."""
     channels = list(channels)
@@ -37,14 +34,13 @@ def optics(
     parts: dict[str, Any] = {
         "na": positive(na),
         "refractive_index": positive(refractive_index) or _IMMERSIONS.get(str(immersion).lower()),
-        "sample_index": positive(sample_index),
         "modality": modalities.pop() if len(modalities) == 1 else None,
     }
     for name in PER_CHANNEL:
         lengths = (getattr(channel, name) for channel in channels)
         values = [x and round(x, 9) for x in lengths]  # without the residue of changing units
         parts[name] = values if any(values) else None
-    return {name: value for name, value in parts.items() if value is not None} or None
+    return given(**parts) or None
 
 
 def positive(value: Any, divisor: Any = 1) -> float | None:

@@ -6,6 +6,7 @@ import numpy as np
 import tifffile
 from tifffile import RESUNIT
 
+from ...checks import given
 from ..image import ImageFile, length
 from . import ome
 from .units import in_one_unit, seconds
@@ -46,11 +47,10 @@ def _parse_imagej(info: dict[str, Any], steps: dict[str, float], unit: str, colo
         display["LUTs"] = [table.tobytes() for table in tables]
     if colormap is not None and colormap.shape == (3, 256):
         display["colormap"] = colormap.tolist()
+    sizes = {axis: (step, info.get(f"{axis.lower()}unit", unit)) for axis, step in steps.items()}
     return {
         "tiff_kind": "imagej",
-        "pixel_size": in_one_unit(
-            {axis: (step, info.get(f"{axis.lower()}unit", unit)) for axis, step in steps.items()}
-        ),
+        "pixel_size": in_one_unit(sizes),
         "frame_interval": seconds(info.get("finterval"), info.get("tunit", "s")),
         "channel_colours": [table[:, -1].tobytes().hex().upper() for table in tables] or None,
         "imagej_display": display or None,
@@ -77,7 +77,7 @@ def options(kind: str, image: ImageFile, axes: str) -> dict[str, Any]:
         tags |= {"resolution": (1, 1), "resolutionunit": "NONE"}
     if kind == "ome":
         info |= ome.fields(image.metadata)
-    return {**tags, "metadata": {key: value for key, value in info.items() if value is not None}}
+    return {**tags, "metadata": given(**info)}
 
 
 def _display(image: ImageFile) -> dict[str, Any]:
@@ -92,8 +92,7 @@ def _display(image: ImageFile) -> dict[str, Any]:
         display["colormap"] = np.array(table, np.uint16)
     labels = display.pop("Labels", [])
     labels = [labels] if isinstance(labels, str) else labels
-    if len(labels) == length(image, "T") * length(image, "Z") * (
-        1 if image.metadata.get("rgb") else length(image, "C")
-    ):
+    channels = 1 if image.metadata.get("rgb") else length(image, "C")
+    if len(labels) == length(image, "T") * length(image, "Z") * channels:
         display["Labels"] = labels
     return display

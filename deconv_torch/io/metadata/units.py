@@ -4,11 +4,10 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-METRES = {"nm": 1e-9, "um": 1e-6, "mm": 1e-3, "cm": 1e-2, "m": 1.0} | {
-    "pm": 1e-12,
-    "angstrom": 1e-10,
-    "inch": 0.0254,
-}
+from ...checks import given
+
+METRES = {"pm": 1e-12, "nm": 1e-9, "um": 1e-6, "mm": 1e-3, "cm": 1e-2, "m": 1.0}
+METRES |= {"angstrom": 1e-10, "inch": 0.0254}
 _DEGREES = {"mas": 1 / 3.6e6, "arcsec": 1 / 3600, "arcmin": 1 / 60, "deg": 1.0, "rad": 180 / math.pi}
 _SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "sec": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 
@@ -29,16 +28,10 @@ _SHORT_NAMES = (
 
 def steps_in(pixel_size: Mapping[str, Any], unit: str) -> dict[str, float] | None:
     """The step along each axis of ``metadata["pixel_size"]`` in ``unit``; None if there is no conversion."""
-    factor = _factor(pixel_size.get("unit", "pixel"), unit)
+    factor = convert(1.0, pixel_size.get("unit", "pixel"), unit)
     if factor is None:
         return None
     return {axis: step * factor for axis, step in pixel_size.items() if axis != "unit"}
-
-
-def convert(value: float, source: str, target: str) -> float | None:
-    """A length or an angle in another unit; None if there is no conversion."""
-    factor = _factor(source, target)
-    return None if factor is None else value * factor
 
 
 def in_one_unit(sizes: dict[str, tuple[float, str]]) -> dict[str, Any] | None:
@@ -46,11 +39,7 @@ def in_one_unit(sizes: dict[str, tuple[float, str]]) -> dict[str, Any] | None:
     if all(step == 1 and _short(unit) == "pixel" for step, unit in sizes.values()):
         return None
     first = _short(next(iter(sizes.values()))[1])
-    steps = {
-        axis: step * factor
-        for axis, (step, unit) in sizes.items()
-        if step > 0 and (factor := _factor(unit, first))
-    }
+    steps = given(**{axis: convert(step, unit, first) for axis, (step, unit) in sizes.items() if step > 0})
     return {**steps, "unit": first} if steps else None
 
 
@@ -64,9 +53,10 @@ def _short(unit: str) -> str:
     return _SHORT_NAMES.get(name) or _SHORT_NAMES.get(name.removesuffix("s"), unit)
 
 
-def _factor(source: str, target: str) -> float | None:
+def convert(value: float, source: str, target: str) -> float | None:
+    """A length or an angle in another unit; None if there is no conversion."""
     source, target = (str(_short(unit)).lower() for unit in (source, target))
     for table in (METRES, _DEGREES):
         if source in table and target in table:
-            return table[source] / table[target]
-    return 1.0 if source == target else None
+            return value * (table[source] / table[target])
+    return float(value) if source == target else None

@@ -1,6 +1,5 @@
 """Zarr images that stay on disk, for data larger than memory."""
 
-import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
+from ...checks import given
 from ..atomic import check_destination
 from ..formats.table import ZARR, Request, by_content, dialect, naming
-from ..image import ORDER, ImageFile, name_axes
+from ..image import ORDER, ImageFile, StrPath, name_axes
 from ..metadata import ngff
 
 
@@ -29,23 +29,22 @@ class LazyImage(NamedTuple):
 
 
 def open_zarr(
-    path: str | os.PathLike[str], *, axes: str | None = None, index: int | None = None, writable: bool = False
+    path: StrPath, *, axes: str | None = None, index: int | None = None, writable: bool = False
 ) -> LazyImage:
     """Open a Zarr array or OME-NGFF image of any size, and read no value. The options are those of `read`."""
     path = Path(path)
     with naming(path):
         if by_content(path) is not ZARR:
             raise ValueError("not a Zarr folder")
-        codec: Any = ZARR.codec()
-        array, stored, metadata = codec.locate(Request(path, index, 0), "r+" if writable else "r")
+        array, stored, metadata = ZARR.codec().locate(Request(path, index, 0), "r+" if writable else "r")
         stand_in = np.broadcast_to(np.zeros((), array.dtype), array.shape)
         image = name_axes(ImageFile(stand_in, stored, None, metadata), axes)
-    metadata = {key: value for key, value in image.metadata.items() if value is not None}
-    return LazyImage(array, image.axes, {**metadata, "format": ZARR.name, "stored_axes": image.axes})
+    metadata = given(**image.metadata) | {"format": ZARR.name, "stored_axes": image.axes}
+    return LazyImage(array, image.axes, metadata)
 
 
 def create_zarr(
-    path: str | os.PathLike[str],
+    path: StrPath,
     like: LazyImage,
     *,
     dtype: DTypeLike | None = None,
@@ -60,10 +59,9 @@ def create_zarr(
     path = Path(path)
     with naming(path):
         check_destination(path, False)
-        codec: Any = ZARR.codec()
         dtype = like.data.dtype if dtype is None else dtype
         metadata = like.metadata | dialect(name or path.name)
         axes = "".join(axis for axis in ORDER if axis in like.axes) if ngff.needed(metadata) else like.axes
         order = [like.axes.index(axis) for axis in axes]
         shape, chunks = [like.data.shape[n] for n in order], chunks and [chunks[n] for n in order]
-        return LazyImage(codec.create(path, shape, dtype, axes, metadata, chunks), axes, metadata)
+        return LazyImage(ZARR.codec().create(path, shape, dtype, axes, metadata, chunks), axes, metadata)

@@ -92,10 +92,8 @@ def create(
     no_data = metadata.get("no_data")
     declared = {"missing_value": no_data} if no_data is not None and np.isfinite(no_data) else {}
     if ngff.needed(metadata):
-        attributes = ngff.describe(axes, metadata, np.dtype(dtype), span)
-        return zarr.create_group(store, attributes=attributes).create_array(
-            "0", attributes=declared, **options
-        )
+        group = zarr.create_group(store, attributes=ngff.describe(axes, metadata, np.dtype(dtype), span))
+        return group.create_array("0", attributes=declared, **options)
     if metadata.get("axes_guessed"):  # a guess is not recorded as a fact
         del options["dimension_names"]
     return zarr.create_array(store, attributes=metadata.get("zarr_attributes", {}) | declared, **options)

@@ -1,4 +1,4 @@
-"""Options that several commands share. A command takes a whole group as one parameter."""
+"""The flags that several commands share. A command takes a whole group as one parameter."""
 
 import functools
 import inspect
@@ -9,8 +9,6 @@ from typing import Annotated, Any
 
 from typer import Argument, Option, Typer
 
-from ..checks import given as given
-
 Quiet = Annotated[bool, Option("--quiet", "-q", help="Print only warnings and errors.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace outputs that exist.")]
 Device = Annotated[str | None, Option(help="Where to compute, such as cuda or cuda:1. Default: cpu.")]
@@ -18,8 +16,9 @@ Boundary = Annotated[
     str | None, Option(help="What lies outside the image: unknown (default), circular, reflect or zero.")
 ]
 Weight = Annotated[float | None, Option(help="Of the prior; higher is smoother. Default: automatic.")]
-Norm = Annotated[str | None, Option(help="Of the TV: isotropic, anisotropic or colour.")]
 Iterations = Annotated[int | None, Option(help="The most steps.")]
+Tolerance = Annotated[float | None, Option(help="Stop once a step changes this share.")]
+Nonnegative = Annotated[bool | None, Option(help="Keep the result at or above zero.")]
 Restoration = Annotated[
     str | None, Option(help="A method of deconv restore, as in tv or tv,weight=2; none saves the PSF as OUT.")
 ]
@@ -107,13 +106,18 @@ def restoration_from(text: str | None) -> Any:
     return {"method": method, **options} if options else None if method == "none" else method
 
 
-def sensor_from(text: str | None) -> dict[str, float]:
-    """The library's ``sensor`` for the value of ``--sensor``."""
+def named_numbers(text: str | None, flag: str, example: str) -> dict[str, float]:
+    """The numbers in the value ``NAME=VALUE,...`` of a ``flag``."""
     pairs = (item.split("=") for item in text.split(",")) if text is not None else ()
     try:
         return {name.strip().replace("-", "_"): float(value) for name, value in pairs}
     except ValueError:
-        raise ValueError(f"--sensor takes NAME=NUMBER,... such as gain=2,offset=100; got {text!r}") from None
+        raise ValueError(f"{flag} takes NAME=VALUE,... such as {example}; got {text!r}") from None
+
+
+def sensor_from(text: str | None) -> dict[str, float]:
+    """The library's ``sensor`` for the value of ``--sensor``."""
+    return named_numbers(text, "--sensor", "gain=2,offset=100")
 
 
 def with_saturation(files: Files, sensor: dict[str, float]) -> tuple[Files, dict[str, float]]:
