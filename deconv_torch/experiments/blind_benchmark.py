@@ -79,19 +79,20 @@ def _score(scene: Scene, config: Config) -> tuple[dict[str, Any], Any]:
         start = time.perf_counter()
         result = deconvolve_blind(scene.blurred, psf_size=size, method=config.method)
         seconds = time.perf_counter() - start
-    pair = aligned(result.image, scene)
+
+    def psnr(image: Any) -> float:
+        return float(metrics.psnr(*aligned(image, scene)))
+
     row = {
-        "psnr": float(metrics.psnr(*pair)),
-        "clipped_psnr": float(metrics.psnr(*aligned(result.image.clip(0, 1), scene))),
-        "ssim": float(metrics.ssim(*pair)),
-        "input_psnr": float(metrics.psnr(*aligned(scene.blurred, scene))),
+        "psnr": psnr(result.image),
+        "clipped_psnr": psnr(result.image.clip(0, 1)),
+        "ssim": float(metrics.ssim(*aligned(result.image, scene))),
+        "input_psnr": psnr(scene.blurred),
         "seconds": seconds,
     }
     if config.error_ratio:
-        known = deconvolve(scene.blurred, scene.psf).image
-        row["true_psf_psnr"] = float(metrics.psnr(*aligned(known, scene)))
-        tv = deconvolve(scene.blurred, scene.psf, method="tv").image
-        row["true_psf_tv_psnr"] = float(metrics.psnr(*aligned(tv, scene)))
+        row["true_psf_psnr"] = psnr(deconvolve(scene.blurred, scene.psf).image)
+        row["true_psf_tv_psnr"] = psnr(deconvolve(scene.blurred, scene.psf, method="tv").image)
         row["error_ratio"] = 10 ** ((row["true_psf_psnr"] - row["psnr"]) / 10)
     return row | {"warnings": [str(warning.message) for warning in caught]}, result.psf
 
@@ -110,18 +111,16 @@ def run(config: Config, report: Report | None) -> Findings:
     for axes in panels:
         axes.set_axis_off()
     for index, ((name, row), (found, true)) in enumerate(zip(rows.items(), kernels, strict=True)):
-        for axes, psf, label in zip(
-            panels[2 * index :], (found, true), (f"{row['psnr']:.1f} dB", name), strict=False
-        ):
+        pair = {f"{row['psnr']:.1f} dB": found, name: true}
+        for axes, (label, psf) in zip(panels[2 * index :], pair.items(), strict=False):
             figures.picture(axes, psf / psf.max(), label)
             reach = max(*found.shape, *true.shape) / 2
             middle = [n // 2 for n in psf.shape]
             axes.set(xlim=(middle[1] - reach, middle[1] + reach), ylim=(middle[0] + reach, middle[0] - reach))
             axes.title.set_fontsize("x-small")
 
-    means = {
-        key: mean(row[key] for row in rows.values()) for key in next(iter(rows.values())) if key != "warnings"
-    }
+    keys = [key for key in next(iter(rows.values())) if key != "warnings"]
+    means = {key: mean(row[key] for row in rows.values()) for key in keys}
     worst = min(rows, key=lambda name: rows[name]["psnr"])
     harmed = [name for name, row in rows.items() if row["psnr"] < row["input_psnr"]]
     summary = [

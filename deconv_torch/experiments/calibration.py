@@ -20,6 +20,7 @@ from ..tasks import Result, blur, calibrate_psf
 from ..terms import Simplex
 from . import figures
 from .base import ExperimentConfig, Findings, require_positive
+from .figures import Picture
 from .scenes import Folder, Source, noisy, relative_error
 
 
@@ -152,15 +153,15 @@ def _adjoint_costs(run: _Run, published: Published) -> list[dict[str, float]]:
 
 
 def _overview(runs: dict[str, dict[str, _Run]], methods: list[str]) -> Figure:
-    figure, panels = figures.panels(len(runs), 2 + len(methods), title="Calibration of PSFs", size=(3.3, 3.4))
-    axes = iter(panels)
-    for name, row in runs.items():
-        figures.picture(next(axes), row["default"].sharp, name)
-        figures.picture(next(axes), row["default"].blurred, "observed, true PSF", psf=row["default"].psf)
+    rows = []
+    for name, case in runs.items():
+        given = case["default"]
+        row = [Picture(given.sharp, name), Picture(given.blurred, "observed, true PSF", given.psf)]
         for method in methods:
-            result, error = row[method].result, row[method].scores["psf_error"]
-            figures.picture(next(axes), result.image, f"{method}: error {error:.3f}", psf=result.psf)
-    return figure
+            result, error = case[method].result, case[method].scores["psf_error"]
+            row.append(Picture(result.image, f"{method}: error {error:.3f}", result.psf))
+        rows.append(row)
+    return figures.gallery(rows, title="Calibration of PSFs", size=(3.3, 3.4))
 
 
 def _behaviour(result: Result) -> Figure:
@@ -173,10 +174,8 @@ def _behaviour(result: Result) -> Figure:
 
 
 def _comparison(row: dict[str, _Run], balances: list[float], single: list[_Run]) -> Figure:
-    shown = {"true": single[0].psf} | {name: torch.as_tensor(one.result.psf) for name, one in row.items()}
-    shown["best single-level"] = torch.as_tensor(
-        min(single, key=lambda one: one.scores["psf_error"]).result.psf
-    )
+    compared = row | {"best single-level": min(single, key=lambda one: one.scores["psf_error"])}
+    shown = {"true": single[0].psf} | {name: torch.as_tensor(x.result.psf) for name, x in compared.items()}
     figure, (*panels, curve) = figures.panels(1, len(shown) + 1, title="Against a single level", size=(3, 3))
     for axes, (name, psf) in zip(panels, shown.items(), strict=True):
         figures.picture(axes, psf / psf.max(), name)

@@ -72,8 +72,7 @@ def describe(
     """The YAML of ``--cfg``: one document, or one for each job of a sweep. Nothing is imported or built."""
     one_of("--cfg", part, ("job", "hydra", "all"))
 
-    def document(request: Request, single: Sequence[str], folder: Path | None) -> str:
-        composed = request.compose(single)
+    def document(composed: DictConfig, folder: Path | None) -> str:
         shown: dict[str, Any] = {}
         if part != "hydra":
             job = OmegaConf.masked_copy(composed, [str(key) for key in composed if key != "hydra"])
@@ -85,12 +84,12 @@ def describe(
 
     with composing(overrides, saved, config_dir) as request:
         if not multirun:
-            return document(request, request.overrides, request.folder)
+            return document(request.compose(request.overrides), request.folder)
         if not (jobs := request.jobs(request.compose_sweep())):
             raise ValueError("this sweeper chooses its jobs as it goes, so --cfg cannot show them")
         return "".join(
             f"--- # job {number}: {' '.join(as_typed(single))}\n"
-            + document(request, single, request.folder and request.folder / str(number))
+            + document(request.compose(single), request.folder and request.folder / str(number))
             for number, single in enumerate(jobs)
         )
 

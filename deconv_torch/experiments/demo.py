@@ -22,9 +22,8 @@ _PATCH = (..., slice(16, 112), slice(64, 160))
 
 def demonstrate(device: str | None, report: Report | None) -> Findings:
     """Restore a shaken photograph three ways: with its PSF, blind, and with a weight learned on a patch."""
-    _, photograph = Layout.of(
-        datasets.load(datasets.photographs()["astronaut"], colour=True), 2, device=device
-    )
+    astronaut = datasets.load(datasets.photographs()["astronaut"], colour=True)
+    _, photograph = Layout.of(astronaut, 2, device=device)
     scene = capture(avg_pool2d(photograph, 2), shake(_PSF_SIZE, seed=1), noise_level=_NOISE_LEVEL, seed=0)
     known = deconvolve(scene.blurred, scene.psf, progress=stage(report, 0, 0.1) or False)
     blind = deconvolve_blind(scene.blurred, psf_size=_PSF_SIZE, progress=stage(report, 0.1, 0.5) or False)

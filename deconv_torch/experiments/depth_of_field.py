@@ -134,9 +134,8 @@ def run(config: Config, report: Report | None) -> Findings:
         curves.plot(depths.tolist(), scores.tolist(), ".-", color=figures.COLOURS[number], label=name)
         first, *row = panels[4 * number : 4 * number + 4]
         for panel, at in zip(row, (0, len(depths) // 2, -1), strict=True):
-            figures.picture(
-                panel, restored[0, at], f"{name.title()}, defocus {depths[at]:g}", psf=kernels[at]
-            )
+            label = f"{name.title()}, defocus {depths[at]:g}"
+            figures.picture(panel, restored[0, at], label, psf=kernels[at])
         if number:
             u = torch.linspace(-1, 1, 129)
             phase = wavefront(mask.cpu(), u).masked_fill(torch.hypot(u[:, None], u) > 1, math.nan)

@@ -1,6 +1,8 @@
 """The look that all figures share. They are drawn without pyplot, so they need no display."""
 
+from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,30 +13,28 @@ from .. import io
 from ..backend.layout import Array
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
-BLUE, ORANGE, GREEN, RED, SKY, PINK = COLOURS = (
-    "#0072B2",
-    "#E69F00",
-    "#009E73",
-    "#D55E00",
-    "#56B4E9",
-    "#CC79A7",
-)
+COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#CC79A7")
+BLUE, ORANGE, GREEN, RED, SKY, PINK = COLOURS
+
+Inches = tuple[float, float]
+
+
+class Picture(NamedTuple):
+    """One panel of a ``gallery``; see ``picture``."""
+
+    image: Array
+    title: str
+    psf: Array | None = None
 
 
 def panels(
-    rows: int,
-    columns: int,
-    *,
-    title: str,
-    size: tuple[float, float] = (4.4, 3.3),
-    projection: str | None = None,
+    rows: int, columns: int, *, title: str, size: Inches = (4.4, 3.3), projection: str | None = None
 ) -> tuple[Figure, list[Axes]]:
     """A figure and its panels, row by row, each ``size`` inches wide and high."""
     figure = Figure(figsize=(columns * size[0], rows * size[1] + 0.4), layout="constrained")
     figure.suptitle(title, fontweight="bold")
-    return figure, list(
-        figure.subplots(rows, columns, squeeze=False, subplot_kw={"projection": projection}).flat
-    )
+    grid = figure.subplots(rows, columns, squeeze=False, subplot_kw={"projection": projection})
+    return figure, list(grid.flat)
 
 
 def chart(axes: Axes, x: str, y: str, *, title: str = "") -> None:
@@ -57,6 +57,14 @@ def picture(axes: Axes, image: Array, title: str, *, psf: Array | None = None) -
         kernel = torch.as_tensor(psf).detach().cpu().numpy()
         inset.imshow(kernel.reshape(kernel.shape[-2:]), cmap="inferno", interpolation="nearest")
         inset.spines[:].set_color("white")
+
+
+def gallery(rows: Sequence[Sequence[Picture]], *, title: str, size: Inches) -> Figure:
+    """A figure of nothing but pictures, in ``rows`` of equal length."""
+    figure, grid = panels(len(rows), len(rows[0]), title=title, size=size)
+    for axes, shown in zip(grid, (shown for row in rows for shown in row), strict=True):
+        picture(axes, shown.image, shown.title, psf=shown.psf)
+    return figure
 
 
 def save(figure: Figure, path: Path, *, overwrite: bool = False) -> None:

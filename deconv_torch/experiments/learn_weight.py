@@ -111,12 +111,8 @@ def run(config: Config, report: Report | None) -> Findings:
     figures.picture(pictures[0], scene.blurred[0], "Blurred", psf=scene.psf)
     figures.picture(pictures[1], restored[0], "With the learned weight")
     figures.picture(pictures[2], scene.sharp[0], "Sharp")
-    metrics = {
-        "blurred": {"psnr": psnr(scene.blurred, scene.sharp).mean().item()},
-        **results,
-        "history": path,
-        "grid": {"weight": weights, "psnr": scores},
-    }
+    metrics: dict[str, Any] = {"blurred": {"psnr": psnr(scene.blurred, scene.sharp).mean().item()}, **results}
+    metrics |= {"history": path, "grid": {"weight": weights, "psnr": scores}}
     summary = [f"{name:<12} weight {r['weight']:.2e}  {r['psnr']:.2f} dB" for name, r in results.items()]
     return Findings(metrics, {"learn_weight": figure}, summary)
 

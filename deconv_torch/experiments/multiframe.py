@@ -21,6 +21,7 @@ from ..tasks import MultiframeResult, blur, deconvolve, deconvolve_multiframe
 from ..training.simulator import blur_and_crop
 from . import figures
 from .base import ExperimentConfig, Findings, require_positive
+from .figures import Picture
 from .scenes import Folder, Source, noisy, relative_error
 
 _MOST_SHOWN = 8
@@ -66,9 +67,8 @@ def run(config: Config, report: Report | None) -> Findings:
                 "true_psf_frame_psnr": _mean_psnr(known, sharp),
             }
             if method == "variance":  # Score the true PSFs under the paper's TV prior too.
-                lower = LowerLevel(
-                    Measurement(frames[:, None], None, boundary), TUNING.weight, tolerance=1e-3
-                )
+                observed = Measurement(frames[:, None], None, boundary)
+                lower = LowerLevel(observed, TUNING.weight, tolerance=1e-3)
                 restored = lower(psfs[:, None], ProjectedGradient.final_smoothing)
                 scores["true_psf_tv_frame_psnr"] = _mean_psnr(restored, sharp)
                 scores["proximity"] = result.history["proximity"][-1]
@@ -109,11 +109,8 @@ def _mean_psnr(images: Any, sharp: Tensor) -> float:
 
 
 def _draw(method: str, frames: Tensor, psfs: Tensor, sharp: Tensor, result: MultiframeResult) -> Figure:
-    count = min(len(frames), _MOST_SHOWN)
-    figure, axes = figures.panels(2, count + 1, title=f"Multiframe deconvolution: {method}", size=(2.4, 2.6))
-    for i in range(count):
-        figures.picture(axes[i], frames[i], f"frame {i + 1}, true PSF", psf=psfs[i])
-        figures.picture(axes[count + 1 + i], result.frames[i], "restored, found PSF", psf=result.psf[i])
-    figures.picture(axes[count], sharp, "sharp")
-    figures.picture(axes[-1], result.image, "fused")
-    return figure
+    shown = range(min(len(frames), _MOST_SHOWN))
+    given = [Picture(frames[i], f"frame {i + 1}, true PSF", psfs[i]) for i in shown]
+    found = [Picture(result.frames[i], "restored, found PSF", result.psf[i]) for i in shown]
+    rows = [*given, Picture(sharp, "sharp")], [*found, Picture(result.image, "fused")]
+    return figures.gallery(rows, title=f"Multiframe deconvolution: {method}", size=(2.4, 2.6))

@@ -25,6 +25,7 @@ from . import figures
 from .base import ExperimentConfig, Findings, run_parts
 from .baselines.log_prior import LogPrior
 from .blind_benchmark import Captures, aligned
+from .figures import Picture
 from .scenes import Scene, capture, white_noise
 
 _SOLVERS: dict[str, Callable[[], Any]] = {
@@ -97,11 +98,13 @@ def _errors(images: Tensor, scene: Scene) -> list[float]:
     return [10 ** (-psnr / 10) for psnr in _psnrs(images, scene)]
 
 
+def _columns(numbers: list[float]) -> str:
+    return "  ".join(f"{number:.4f}" for number in numbers)
+
+
 def _table(config: Config, report: Report | None) -> Findings:
     """Each solver's own image is scored, and so is TV with its PSF and a weight that suits the noise."""
-    levels, columns = config.noise_levels, len(config.solvers) + 2
-    rows = sorted({0, len(levels) // 2, len(levels) - 1})
-    figure, panels = figures.panels(len(rows), columns, title="Figure 4: results under noise", size=(2.8, 3))
+    levels, pictures = config.noise_levels, []
     errors: dict[str, list[list[float]]] = {}
     for index, (scene, share) in enumerate(shared(_scenes(config), report)):
         noisy = scene.blurred + _noise(scene.blurred, levels, config.seed + index) / 255
@@ -115,15 +118,14 @@ def _table(config: Config, report: Report | None) -> Findings:
             errors.setdefault(name, []).append(_errors(found.image, scene))
             errors.setdefault(f"{name}, then TV", []).append(_errors(restored, scene))
         shown["truth"] = scene.sharp.expand_as(noisy), truth
-        for column, (name, (images, psfs)) in enumerate(shown.items() if index == 0 else ()):
-            for axes, row in zip(panels[column::columns], rows, strict=True):
-                figures.picture(axes, images[row], f"{name}, noise {levels[row]:g}", psf=psfs[row])
+        for at in sorted({0, len(levels) // 2, len(levels) - 1}) if index == 0 else ():
+            noise = f"noise {levels[at]:g}"
+            pictures.append([Picture(x[at], f"{name}, {noise}", psf[at]) for name, (x, psf) in shown.items()])
+    figure = figures.gallery(pictures, title="Figure 4: results under noise", size=(2.8, 3))
     table = {name: torch.tensor(values).mean(0).tolist() for name, values in errors.items()}
     summary = ["mean squared error at noise " + ", ".join(f"{level:g}" for level in levels) + ":"]
-    summary += [f"  {name:28}" + "  ".join(f"{error:.4f}" for error in row) for name, row in table.items()]
-    return Findings(
-        {"noise_levels": list(levels), "error": table, "errors": errors}, {"noise": figure}, summary
-    )
+    summary += [f"  {name:28}{_columns(row)}" for name, row in table.items()]
+    return Findings({"noise_levels": levels, "error": table, "errors": errors}, {"noise": figure}, summary)
 
 
 def _convergence(config: Config, report: Report | None) -> Findings:
@@ -139,9 +141,7 @@ def _convergence(config: Config, report: Report | None) -> Findings:
                 panels[index].semilogy(history["iteration"], history["energy"], label=name)
                 figures.chart(panels[index], "iteration", "energy", title=f"capture {index + 1}")
     means = {name: statistics.fmean(values) for name, values in energies.items()}
-    summary = [
-        f"last energy, {name:18}" + "  ".join(f"{e:.4f}" for e in row) for name, row in energies.items()
-    ]
+    summary = [f"last energy, {name:18}{_columns(row)}" for name, row in energies.items()]
     return Findings({"energy": means, "energies": energies}, {"convergence": figure}, summary)
 
 
@@ -156,37 +156,26 @@ def _colour(config: Config, report: Report | None) -> Findings:
     lab[:, :1] += _noise(lab[:1, :1], [variance**0.5 for variance in variances], config.seed)
     noisy = lab_to_rgb(lab)
     found = _solve(config, "prida", noisy, scene, norm=config.colour_norm, report=report)
-    figure, panels = figures.panels(
-        2, len(variances), title="Figure 5: noise on the lightness", size=(3, 3.2)
-    )
-    for index, variance in enumerate(variances):
-        figures.picture(panels[index], noisy[index], f"variance {variance:g}", psf=scene.psf)
-        figures.picture(
-            panels[len(variances) + index], found.image[index], "restored", psf=found.state.psf[index]
-        )
-    scores = {
-        "variance": list(variances),
-        "input": _errors(noisy, scene),
-        "prida": _errors(found.image, scene),
-    }
+    given = [Picture(x, f"variance {v:g}", scene.psf) for x, v in zip(noisy, variances, strict=True)]
+    restored = [Picture(x, "restored", psf) for x, psf in zip(found.image, found.state.psf, strict=True)]
+    figure = figures.gallery([given, restored], title="Figure 5: noise on the lightness", size=(3, 3.2))
+    scores = {"variance": variances, "input": _errors(noisy, scene), "prida": _errors(found.image, scene)}
     return Findings({"colour": scores}, {"colour": figure}, [])
 
 
 def _lai(config: Config, report: Report | None) -> Findings:
     lai = config.lai
     captures = list(Captures(lai.root, None, lai.match, lai.size, 0.0).load(config.seed, config.device))
-    figure, panels = figures.panels(2, len(captures), title="PRIDA on Lai et al.'s images", size=(3.2, 3.4))
-    scores = {}
-    for index, ((_, name, whole), watch) in enumerate(shared(captures, report)):
+    scores, given, restored = {}, [], []
+    for (_, name, whole), watch in shared(captures, report):
         square = Domain.around([min(lai.size, n) for n in whole.blurred.shape[2:]], whole.blurred.shape[2:])
         scene = Scene(square.crop(whole.blurred), square.crop(whole.sharp), whole.psf)
         found = _solve(config, "prida", scene.blurred, scene, weight=lai.weight, report=watch)
         known = torch.as_tensor(deconvolve(scene.blurred, scene.psf, method="tv").image)
         before, after, best = _psnrs(torch.cat([scene.blurred, found.image, known]), scene)
         scores[name] = {"input_psnr": before, "psnr": after, "true_psf_tv_psnr": best}
-        figures.picture(panels[index], scene.blurred[0], f"{name}, {before:.1f} dB", psf=scene.psf)
-        figures.picture(
-            panels[len(captures) + index], found.image[0], f"{after:.1f} dB", psf=found.state.psf[0]
-        )
+        given.append(Picture(scene.blurred[0], f"{name}, {before:.1f} dB", scene.psf))
+        restored.append(Picture(found.image[0], f"{after:.1f} dB", found.state.psf[0]))
+    figure = figures.gallery([given, restored], title="PRIDA on Lai et al.'s images", size=(3.2, 3.4))
     summary = [f"{name}: {row['input_psnr']:.2f} to {row['psnr']:.2f} dB" for name, row in scores.items()]
     return Findings({"lai": scores}, {"lai": figure}, summary)

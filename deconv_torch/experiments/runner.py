@@ -121,9 +121,8 @@ def _sweep(request: Request, folder: Path, job: _Job) -> list[Outcome]:
         planned.append(Outcome(folder.absolute() / str(len(planned)), overrides=as_typed(single)))
 
     folder.mkdir(parents=True, exist_ok=True)
-    write_text(
-        folder / "multirun.yaml", OmegaConf.to_yaml(whole), job.overwrite or whole.get("resume", False)
-    )
+    record = folder / "multirun.yaml"
+    write_text(record, OmegaConf.to_yaml(whole), job.overwrite or whole.get("resume", False))
     try:
         batches = request.hydra.multirun(request.name, job, request.overrides, with_log_configuration=False)
         outcomes: list[Outcome] = [result.return_value for batch in batches or () for result in batch]
@@ -131,7 +130,7 @@ def _sweep(request: Request, folder: Path, job: _Job) -> list[Outcome]:
         if not any(outcome.folder.exists() for outcome in planned):
             raise
         lost = ValueError(f"had not finished when the launcher failed: {str(error).partition(chr(10))[0]}")
-        since = (folder / "multirun.yaml").stat().st_mtime
+        since = record.stat().st_mtime
         done = {path.parent.name for path in folder.glob("*/metrics.json") if path.stat().st_mtime >= since}
         outcomes = [o if o.folder.name in done else replace(o, error=lost) for o in planned]
     table.write(folder / "sweep.csv", rows(outcomes))

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -68,12 +68,13 @@ def run(config: Config, report: Report | None) -> Findings:
     known = partial(deconvolve, blurred, boundary=config.boundary)
     semiblind = partial(deconvolve_semiblind, blurred, noisy, boundary=config.boundary)
     measured = measure(noisy[None, None], None)
+    rounds = bid_admm(blurred, len(small), boundary=config.boundary, rounds=config.rounds)
     methods: dict[str, Callable[[], Restored | Result]] = {
         "tv_noisy_psf": partial(known, noisy, method="tv"),
         "tv_noisy_psf_best": partial(_best_tv, config, blurred, noisy, sharp),
         "tv_projected_psf": partial(known, Simplex().project(noisy), method="tv"),
         "tv_denoised_psf": partial(known, measured.window.embed(measured.denoised)[0, 0], method="tv"),
-        "bid-admm": partial(_best_blind, config, blurred, len(small), sharp),
+        "bid-admm": lambda: _best(rounds, sharp),
         "blind": partial(deconvolve_blind, blurred, psf_size=len(small), boundary=config.boundary),
         "seb-a_raw_start": partial(_from_raw, config, SeBA(), blurred, noisy),
         "cseb-a_raw_start": partial(_from_raw, config, CSeBA(), blurred, noisy),
@@ -109,12 +110,9 @@ def _from_raw(config: Config, solver: CSeBA, blurred: Tensor, noisy: Tensor) -> 
     """As in the slides, the whole noisy PSF is measurement and start. The task picks the weights."""
     found = []
     for image in blurred.split(1):
-        options: dict[str, Any] = {"method": "cseb-a", "iterations": 1, "boundary": config.boundary}
-        chosen = deconvolve_semiblind(image, noisy, **options).params
-        observation = Observation(image, noisy[None, None], boundary=config.boundary)
-        problem = SemiBlindProblem(
-            observation, **{k: chosen[k] for k in ("weight", "psf_weight", "fidelity")}
-        )
+        task = deconvolve_semiblind(image, noisy, method="cseb-a", iterations=1, boundary=config.boundary)
+        weights = {name: task.params[name] for name in ("weight", "psf_weight", "fidelity")}
+        problem = SemiBlindProblem(Observation(image, noisy[None, None], boundary=config.boundary), **weights)
         start = solver.start(solver.prepare(problem))._replace(psf=problem.measurement.observed)
         solution = solver(problem, iterations=config.iterations, start=start)
         found.append((solution.image, problem.project_psf(solution.state.psf)))
@@ -125,10 +123,6 @@ def _best_tv(config: Config, blurred: Tensor, noisy: Tensor, sharp: Tensor) -> R
     """The slides' TV, with x ≥ 0 and the best of eight weights."""
     solve = partial(deconvolve, blurred, noisy, method="tv", nonnegative=True, boundary=config.boundary)
     return _best(((torch.as_tensor(solve(weight=1e-4 * 2**n).image), noisy) for n in range(8)), sharp)
-
-
-def _best_blind(config: Config, blurred: Tensor, size: int, sharp: Tensor) -> Restored:
-    return _best(bid_admm(blurred, size, boundary=config.boundary, rounds=config.rounds), sharp)
 
 
 def _best(candidates: Iterable[tuple[Tensor, Tensor]], sharp: Tensor) -> Restored:

@@ -78,9 +78,8 @@ def _polygon() -> tuple[Figure, float]:
     for _ in range(150):
         mirror = distance.descend(mirror, costs)
         points.append(distance.point(mirror))
-    figure, (axes,) = figures.panels(
-        1, 1, title="Example 6: steps that never leave a polytope", size=(5, 4.6)
-    )
+    title = "Example 6: steps that never leave a polytope"
+    figure, (axes,) = figures.panels(1, 1, title=title, size=(5, 4.6))
     axes.fill(*corners.T, facecolor="none", edgecolor="black")
     axes.plot(*torch.stack(points).unbind(-1), ".-", color=figures.BLUE, linewidth=0.8, markersize=3)
     axes.set_aspect("equal")

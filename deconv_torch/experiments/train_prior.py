@@ -1,5 +1,6 @@
 """Train a model, and leave it where ``load_model`` and ``deconv restore --trained`` find it."""
 
+import inspect
 import math
 from dataclasses import asdict, dataclass
 from functools import partial
@@ -22,10 +23,10 @@ from ..training.losses import Loss, validate
 from ..training.own_data import OwnExamples
 from ..training.processes import gather
 from ..training.restorer import Restorer, evaluate
+from ..training.seeds import seeded
 from ..training.simulator import Simulator
 from .base import Findings, require_positive
-from .configuration import CONFIGS, typed
-from .own_parts import is_own, own_dataset, own_loss, own_model
+from .configuration import CONFIGS, build, locate, typed
 from .training_report import report_training
 from .training_run import TrainingConfig
 
@@ -69,18 +70,16 @@ class Config(TrainingConfig):
 
     def __post_init__(self) -> None:
         for key in ("loss", "validation"):
-            if (node := getattr(self, key)) is not None and not is_own(node):
+            if (node := getattr(self, key)) is not None and not _is_own(node):
                 raise ValueError(f"{key} needs a _target_; got {node}")
-        if not is_own(self.data):
+        if not _is_own(self.data):
             self.data = asdict(typed(Data, self.data, "data"))
             if self.validation is not None:
                 raise ValueError("validation goes with data._target_; for a folder, set data.held_out")
-        if not is_own(self.model):
+        if not _is_own(self.model):
             return
-        if str(self.model.get("kind")) in KINDS:
-            raise ValueError(
-                f"model._target_ is mixed with the keys of model={self.model['kind']}; choose model=own"
-            )
+        if (kind := str(self.model.get("kind"))) in KINDS:
+            raise ValueError(f"model._target_ is mixed with the keys of model={kind}; choose model=own")
         for key, usual in (("solver", "admm"), ("gradient", "unrolled")):
             untouched = yaml.safe_load((CONFIGS / "train_prior" / key / f"{usual}.yaml").read_bytes())
             if asdict(getattr(self, key)) != untouched:
@@ -96,7 +95,7 @@ def run(config: Config, report: Report | None) -> Findings:
     examples, trainer = _examples(config), config.trainer
     with gather(config.device) as group:
         model, recipe = _model(config)
-        loss = Loss() if config.loss is None else own_loss(config.loss, config.seed, group.device)
+        loss = _loss(config, group.device)
         held_out = [example.to(group.device) for example in examples.validation(trainer.examples)]
         untrained = evaluate(model.to(group.device), held_out)
         state = config.start(model, trainer, partial(save_model, model, recipe=recipe))
@@ -125,23 +124,45 @@ def run(config: Config, report: Report | None) -> Findings:
     )
 
 
+def _is_own(node: dict[str, Any]) -> bool:
+    """Whether ``node`` names the user's code, and not one of the shipped choices."""
+    return "_target_" in node
+
+
 def _examples(config: Config) -> Examples:
-    simulator = Simulator(config.blur, config.noise, config.camera)
-    if not is_own(config.data):
+    simulator, trainer = Simulator(config.blur, config.noise, config.camera), config.trainer
+    if not _is_own(config.data):
         return FolderExamples(Data(**config.data), simulator, config.seed)
-    return OwnExamples(
-        own_dataset(config.data),
-        None if config.validation is None else own_dataset(config.validation),
-        simulator,
-        config.seed,
-        batch_size=config.trainer.batch,
-        count=config.trainer.examples,
-    )
+    data, held = _dataset(config.data), None if config.validation is None else _dataset(config.validation)
+    return OwnExamples(data, held, simulator, config.seed, batch_size=trainer.batch, count=trainer.examples)
+
+
+def _dataset(node: dict[str, Any]) -> Any:
+    """A data set that is the same in every process and under every seed, even if it splits at random."""
+    with seeded(0, 6):
+        return build(node)
 
 
 def _model(config: Config) -> tuple[torch.nn.Module, dict[str, Any]]:
     """The untrained model, and its description for ``model.json``."""
-    if is_own(config.model):
-        return own_model(config.model, config.seed), {"model": config.model}
-    model = build_model(config.model, config.solver, config.gradient)
-    return model, model.recipe
+    if not _is_own(config.model):
+        shipped = build_model(config.model, config.solver, config.gradient)
+        return shipped, shipped.recipe
+    with seeded(config.seed, 5):
+        model = build(config.model)
+    if not isinstance(model, torch.nn.Module):
+        raise ValueError(f"model._target_ must build a torch.nn.Module; got {type(model).__name__}")
+    if not any(parameter.requires_grad for parameter in model.parameters()):
+        raise ValueError(f"{config.model['_target_']} has no parameter that requires a gradient")
+    return model, {"model": config.model}
+
+
+def _loss(config: Config, device: torch.device) -> Loss:
+    """A class is built from the other keys. A function is the loss itself, and takes them at each call."""
+    if config.loss is None:
+        return Loss()
+    with seeded(config.seed, 7):
+        loss = build({"_partial_": inspect.isroutine(locate(config.loss["_target_"])), **config.loss})
+    if not callable(loss):
+        raise ValueError(f"loss._target_ must be a function or build a callable; got {type(loss).__name__}")
+    return Loss(loss.to(device) if isinstance(loss, torch.nn.Module) else loss)

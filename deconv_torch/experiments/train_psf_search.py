@@ -26,9 +26,8 @@ def run(config: Config, report: Report | None) -> Findings:
     pictures, model = config.data.parts(_SIDE, colour=False), PSFSearch().to(device)
     state = config.start(model, schedule, lambda at: write_tensors(at / SEARCH_FILE, model.state_dict()))
     stream = losses(model, pictures, config.batch, np.random.default_rng([config.seed, state.step]), device)
-    train(
-        state, itertools.repeat(stream), next, schedule, seed=config.seed, report=report, skip_overflow=True
-    )
+    batches = itertools.repeat(stream)  # A step's loss is the next one of the stream.
+    train(state, batches, next, schedule, seed=config.seed, report=report, skip_overflow=True)
 
     steps = [row["step"] for row in state.history[:-1]]
     errors = [row["log_error"] for row in state.history[1:]]

@@ -36,9 +36,8 @@ def run(config: Config, report: Report | None) -> Findings:
     model = SensorNetwork().to(device)
     state = config.start(model, schedule, lambda at: write_tensors(at / SENSOR_FILE, model.state_dict()))
     indices = shared(range(config.examples), stage(report, 0, 0.8))
-    measured, truths = zip(
-        *(example(pictures, np.random.default_rng([config.seed, index])) for index, _ in indices), strict=True
-    )
+    examples = [example(pictures, np.random.default_rng([config.seed, index])) for index, _ in indices]
+    measured, truths = zip(*examples, strict=True)
     cells = Cells(*(torch.cat(parts).to(device) for parts in zip(*measured, strict=True)))
     truth, kept = torch.cat(truths).to(device), config.examples // _HELD_OUT
 
@@ -59,20 +58,12 @@ def run(config: Config, report: Report | None) -> Findings:
 
     # A resumed run draws the earlier batches too, and skips them.
     batches = itertools.islice(map(draw, range(config.steps)), state.step, None)
-    train(
-        state,
-        batches,
-        batch_loss,
-        schedule,
-        seed=config.seed,
-        report=stage(report, 0.8, 1),
-        validate=validate,
-    )
+    progress = stage(report, 0.8, 1)
+    train(state, batches, batch_loss, schedule, seed=config.seed, report=progress, validate=validate)
 
     metrics = {name: error.item() for name, error in validate()[0].items()}
     figure, (axes,) = figures.panels(1, 1, title="Validation examples")
     axes.loglog(truth[:kept, 0].exp().cpu(), predict()[:, 0].exp().cpu(), ".", color=figures.BLUE)
     figures.chart(axes, "true noise level", "estimated noise level")
-    return Findings(
-        {"error": metrics}, {"noise": figure}, [f"{k:<13} error {v:.3f}" for k, v in metrics.items()]
-    )
+    summary = [f"{name:<13} error {error:.3f}" for name, error in metrics.items()]
+    return Findings({"error": metrics}, {"noise": figure}, summary)

@@ -14,6 +14,7 @@ from ..training.losses import score
 from ..training.restorer import Restored
 from . import figures
 from .base import Findings
+from .figures import Picture
 
 _SAMPLES = 3
 _TITLES = {"tv": "TV given the PSF"}
@@ -35,45 +36,37 @@ def report_training(
     if all(example.blurred.shape == example.sharp.shape for example in held_out):
         images["blurred"] = [example.blurred for example in held_out]
         if all(example.psf is not None for example in held_out):
-            images["tv"] = [
-                torch.as_tensor(deconvolve(e.blurred, cast(Tensor, e.psf), method="tv").image)
-                for e in held_out
-            ]
+            results = (deconvolve(e.blurred, cast(Tensor, e.psf), method="tv") for e in held_out)
+            images["tv"] = [torch.as_tensor(result.image) for result in results]
     images |= {"trained": [x.image for x in trained], "untrained": [x.image for x in untrained]}
     # A blind model is scored at its best shift, so the baselines are allowed the same shift.
-    scores = {
-        name: torch.cat(
-            [score(Restored(x, ours.psf), e) for x, ours, e in zip(xs, trained, held_out, strict=True)]
-        )
-        for name, xs in images.items()
-    }
+    scores = {}
+    for name, restored in images.items():
+        triples = zip(restored, trained, held_out, strict=True)
+        scores[name] = torch.cat([score(Restored(x, ours.psf), example) for x, ours, example in triples])
     means = {name: each.mean().item() for name, each in scores.items()}
     gains = scores["trained"] - scores["untrained"]
-    gain = {"median": gains.quantile(0.5).item(), "improved": int((gains > 0).sum()), "examples": len(gains)}
+    median, improved = gains.quantile(0.5).item(), int((gains > 0).sum())
+    gain = {"median": median, "improved": improved, "examples": len(gains)}
 
     order = [name for name in ("blurred", "tv", "untrained", "trained") if name in images]
-    figure, panels = figures.panels(
-        min(_SAMPLES, len(held_out)), len(order) + 1, title="Validation examples", size=(2.6, 2.9)
-    )
-    for row, at in enumerate(_typical(gains)):
-        example, axes = held_out[at], panels[(len(order) + 1) * row :]
-        insets = {"blurred": example.psf, "untrained": untrained[at].psf}
+    rows = []
+    for at in _typical(gains):
+        insets = {"blurred": held_out[at].psf, "untrained": untrained[at].psf}
         insets["trained"] = trained[at].psf if own_psf is None else own_psf[None, None]
-        for panel, name in zip(axes, order, strict=False):
+        row = []
+        for name in order:
             psf, title = insets.get(name), f"{_TITLES.get(name, name)}, {scores[name][at]:.1f} dB"
-            figures.picture(panel, shown(images[name][at]), title, psf=None if psf is None else psf[0, 0])
-        figures.picture(axes[len(order)], shown(example.sharp), "sharp")
+            row.append(Picture(shown(images[name][at]), title, None if psf is None else psf[0, 0]))
+        rows.append([*row, Picture(shown(held_out[at].sharp), "sharp")])
+    samples = figures.gallery(rows, title="Validation examples", size=(2.6, 2.9))
 
     metrics: dict[str, Any] = {name: {"psnr": mean} for name, mean in means.items()}
     metrics |= {"steps": history[-1]["step"], "values": values, "gain": gain, "history": history}
-    return Findings(
-        metrics,
-        {"curves": _curves(history, means.get("tv"), own_loss), "samples": figure},
-        [
-            *(f"{name:<10} {means[name]:.2f} dB" for name in order),
-            f"training improved {gain['improved']} of {len(gains)} examples; median {gain['median']:+.2f} dB",
-        ],
-    )
+    summary = [f"{name:<10} {means[name]:.2f} dB" for name in order]
+    summary += [f"training improved {improved} of {len(gains)} examples; median {median:+.2f} dB"]
+    drawn = {"curves": _curves(history, means.get("tv"), own_loss), "samples": samples}
+    return Findings(metrics, drawn, summary)
 
 
 def _typical(gains: Tensor) -> list[int]:

@@ -40,16 +40,13 @@ class TrainingConfig(ExperimentConfig):
             keys |= {f"{key}.{k}": v for k, v in value.items()} if isinstance(value, dict) else {key: value}
         fixed = {key: value for key, value in keys.items() if key not in _FREE}
         scaler = torch.GradScaler(torch.device(self.device).type, enabled=schedule.precision == "float16")
-        run = Run(
-            model, build(self.optimizer, model.parameters()), Path(self.output_dir), export, fixed, scaler
-        )
+        optimizer, folder = build(self.optimizer, model.parameters()), Path(self.output_dir)
+        run = Run(model, optimizer, folder, export, fixed, scaler)
         if self.resume:
             run.resume()
         if run.step > schedule.steps:
             key = "steps" if "steps" in keys else "trainer.steps"
-            raise ValueError(
-                f"{run.folder} has been trained for {run.step} steps, past {key}={schedule.steps}"
-            )
+            raise ValueError(f"{folder} has been trained for {run.step} steps, past {key}={schedule.steps}")
         return run
 
 

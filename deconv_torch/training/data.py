@@ -72,9 +72,8 @@ class Examples(ABC):
         """These ``items`` of the batch for ``step``."""
         size = self.simulator.blur.draw_size(np.random.default_rng([self.seed, 1, step]))
         streams = {item: np.random.default_rng([self.seed, 2, step, item]) for item in items}
-        return Batch.join(
-            [self._example(self._source(step, item, r), size, r) for item, r in streams.items()]
-        )
+        examples = [self._example(self._source(step, item, r), size, r) for item, r in streams.items()]
+        return Batch.join(examples)
 
     def batches(self, steps: range, size: int, workers: int, group: ProcessGroup) -> Iterator[Batch]:
         """This process's share of each step's batch of ``size``, prepared by ``workers`` other processes."""
@@ -88,10 +87,11 @@ class Examples(ABC):
 
     def validation(self, count: int) -> list[Batch]:
         """Batches of one from the held-out images, the same under every seed."""
-        streams = [
-            (source, np.random.default_rng([0, 3, n])) for n, source in enumerate(self._held_out(count))
-        ]
-        return [self._example(source, self.simulator.blur.draw_size(r), r) for source, r in streams]
+        examples = []
+        for number, source in enumerate(self._held_out(count)):
+            random = np.random.default_rng([0, 3, number])
+            examples.append(self._example(source, self.simulator.blur.draw_size(random), random))
+        return examples
 
     @abstractmethod
     def _source(self, step: int, item: int, random: Generator) -> Any:
@@ -117,10 +117,8 @@ class FolderExamples(Examples):
                 f"data.held_out={data.held_out} leaves none of {len(files)} image(s) to train on"
             )
         held_out = [files[index] for index in evenly_spaced(data.held_out, len(files))]
-        self.sources, self.held_out = (
-            self._screened(sorted(set(files) - set(held_out))),
-            self._screened(held_out),
-        )
+        self.sources = self._screened(sorted(set(files) - set(held_out)))
+        self.held_out = self._screened(held_out)
         if data.blurred is not None:
             if simulator.psf is None:
                 raise ValueError("paired folders need blur.psf: the captures' PSF, or a guess at it")
@@ -147,10 +145,9 @@ class FolderExamples(Examples):
 
     def _example(self, file: Path | Tensor, psf_size: int, random: Generator) -> Batch:
         sharp = _load(file, self.data.colour) if isinstance(file, Path) else file
-        if min(sharp.shape[1:]) < self.data.size:
-            raise ValueError(
-                f"{file}: {sharp.shape[1]} x {sharp.shape[2]} is less than data.size={self.data.size}"
-            )
+        height, width = sharp.shape[1:]
+        if min(height, width) < self.data.size:
+            raise ValueError(f"{file}: {height} x {width} is less than data.size={self.data.size}")
         psf = self.simulator.draw_psf(psf_size, random)
         if isinstance(file, Path) and self.data.blurred is not None:
             # Real pairs are only cropped, because turning or zooming them would change their PSF.

@@ -34,11 +34,8 @@ class Blur:
         shares = self.kinds.values()
         if set(self.kinds) - set(KINDS) or min(shares, default=0) < 0 or not (sum(shares) > 0 or self.psf):
             raise ValueError(f"blur.kinds gives positive shares to {', '.join(KINDS)}; got {self.kinds}")
-        if (
-            len(self.sizes) != 2
-            or not 3 <= self.sizes[0] <= self.sizes[1]
-            or not all(n % 2 for n in self.sizes)
-        ):
+        odd = all(n % 2 for n in self.sizes)
+        if len(self.sizes) != 2 or not 3 <= self.sizes[0] <= self.sizes[1] or not odd:
             raise ValueError(f"blur.sizes must be [least, greatest], odd and from 3; got {self.sizes}")
         require_share("blur.mismatch", self.mismatch)
 
@@ -117,9 +114,8 @@ def hand_path(size: int, random: Generator) -> Tensor:
     thickness = random.uniform(0.35, 0.7) if random.random() < 0.65 else random.uniform(0.6, 0.9 + size / 80)
     reach = (size // 2 - thickness) * min(random.uniform(0.3, 1.45), 1)
     path *= reach / np.abs(path).max()
-    rows, columns = (
-        np.exp(-0.5 * ((np.arange(size) - size // 2 - p[:, None]) / thickness) ** 2) for p in path.T
-    )
+    pixels = np.arange(size) - size // 2
+    rows, columns = (np.exp(-0.5 * ((pixels - p[:, None]) / thickness) ** 2) for p in path.T)
     return psfs.normalize(torch.from_numpy(rows.T @ columns).float(), 2)
 
 

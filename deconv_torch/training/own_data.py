@@ -74,9 +74,8 @@ class OwnExamples(Examples):
 
 
 def _length(dataset: Any, key: str) -> int:
-    if isinstance(dataset, IterableDataset) or not all(
-        hasattr(dataset, x) for x in ("__len__", "__getitem__")
-    ):
+    indexable = hasattr(dataset, "__len__") and hasattr(dataset, "__getitem__")
+    if isinstance(dataset, IterableDataset) or not indexable:
         raise ValueError(
             f"{key}._target_ must build a data set with __len__ and __getitem__; got {type(dataset).__name__}"
         )
@@ -107,9 +106,8 @@ def _entries(item: Any) -> dict[str, Tensor]:
         try:
             tensor = value.detach() if isinstance(value, Tensor) else torch.from_numpy(np.array(value))
         except (TypeError, ValueError):
-            raise ValueError(
-                f"{name!r} must be a tensor, array or number; got {type(value).__name__}"
-            ) from None
+            got = type(value).__name__
+            raise ValueError(f"{name!r} must be a tensor, array or number; got {got}") from None
         entries[name] = tensor.float() if tensor.is_floating_point() else tensor
     return entries
 

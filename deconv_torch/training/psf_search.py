@@ -70,10 +70,9 @@ def _loss(psf: Tensor, predicted_error: Tensor, truth: Tensor) -> tuple[Tensor, 
     # from it. So the loss also compares the modulus of the spectrum and the PSF's area. It takes the fourth
     # root of the error, because the logarithm would neglect hard cases and the error itself easy ones.
     found, true = (((x + 1e-6).sqrt() - 1e-3).sum((1, 2, 3)).log() for x in (psf, truth))
-    cost, logarithm = 4 * (0.6 * error + 0.6 * modulus + 0.003) ** 0.25, (error.detach() + 0.004).log()
-    return (
-        cost + 0.7 * (found - true).square() + 0.1 * (predicted_error - logarithm).square()
-    ).mean(), logarithm.mean()
+    cost = 4 * (0.6 * error + 0.6 * modulus + 0.003) ** 0.25 + 0.7 * (found - true).square()
+    logarithm = (error.detach() + 0.004).log()
+    return (cost + 0.1 * (predicted_error - logarithm).square()).mean(), logarithm.mean()
 
 
 def _augmented(case: tuple[Tensor, ...], random: Generator) -> list[Tensor]:

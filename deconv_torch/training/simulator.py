@@ -121,9 +121,8 @@ class Simulator:
             floor=0.0 if clips else -_NO_CLIPPING,
             saturation=1.0 if clips else _NO_CLIPPING,
         )
-        return Batch(
-            stored[None], sharp, assumed[None, None], sensor, camera.mask(stored.shape, random)[None]
-        )
+        mask = camera.mask(stored.shape, random)
+        return Batch(stored[None], sharp, assumed[None, None], sensor, mask[None])
 
 
 def _sensor(**values: float) -> Sensor:

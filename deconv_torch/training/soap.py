@@ -49,13 +49,10 @@ def _direction(gradient: Tensor, state: dict[str, Any], group: dict[str, Any]) -
     first, second = group["betas"]
     axes = range(gradient.ndim if gradient.ndim > 1 else 0)
     if not state:
-        state.update(
-            count=0, mean=gradient.new_zeros(gradient.shape), square=gradient.new_zeros(gradient.shape)
-        )
+        zeros = gradient.new_zeros(gradient.shape)
+        state.update(count=0, mean=zeros, square=zeros.clone())
         for axis in axes:
-            state[f"basis{axis}"] = torch.eye(
-                gradient.shape[axis], dtype=gradient.dtype, device=gradient.device
-            )
+            state[f"basis{axis}"] = gradient.new_ones(gradient.shape[axis]).diag()
             state[f"covariance{axis}"] = torch.zeros_like(state[f"basis{axis}"])
     count = state["count"] = state["count"] + 1
     bases = [state[f"basis{axis}"] for axis in axes]

@@ -9,7 +9,7 @@ import deconv_torch as dt
 from deconv_torch.core import BlindProblem, Observation
 from deconv_torch.experiments.baselines.bid_admm import RootOfEdges, bid_admm
 from deconv_torch.experiments.baselines.log_prior import LogPrior
-from deconv_torch.experiments.varpro.three_parameters import stopping_step
+from deconv_torch.experiments.varpro import stopping_step
 from tests.runs import assert_valid, printed_config, refusal, run
 from tests.scenes import relative_error
 

@@ -9,7 +9,7 @@ import torch
 from PIL import Image
 
 from deconv_torch.errors import DivergenceError
-from deconv_torch.experiments.segmentation import experiment
+from deconv_torch.experiments import segmentation
 from deconv_torch.experiments.segmentation.data import Data
 from deconv_torch.experiments.segmentation.fitting import Phase, fit, measure, predict, softmax_loss
 from deconv_torch.experiments.segmentation.networks import Layer, Network, Segmenter, SmallCNN
@@ -104,7 +104,7 @@ class TestRun:
 
     def test_the_papers_study_starts_every_fit_from_one_weight(self, tmp_path, monkeypatch):
         layers = []
-        monkeypatch.setattr(experiment, "fit", lambda model, *_, **__: layers.append(model.layer))
+        monkeypatch.setattr(segmentation, "fit", lambda model, *_, **__: layers.append(model.layer))
         run(tmp_path, "parts=[study]", "study.weight=7")
         assert [layer.segmentation.weight.item() for layer in layers] == pytest.approx([7] * 4)
         assert all(layer.gain is None for layer in layers)
@@ -119,7 +119,7 @@ class TestRun:
             hook.remove()
             fits.append(seen)
 
-        monkeypatch.setattr(experiment, "fit", watched)
+        monkeypatch.setattr(segmentation, "fit", watched)
         options = "parts=[table] layer.gain=null layer.gradient=checkpointed"
         assert run(tmp_path / "run", f"data.root={root}", *options.split())["pictures"]["test"] == 1
         fresh, plain, layer = fits

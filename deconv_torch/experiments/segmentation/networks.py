@@ -49,16 +49,14 @@ class ResNetFCN(nn.Module):
         stem = (parts[name] for name in ("conv1", "bn1", "relu", "maxpool", "layer1"))
         self.stem = nn.Sequential(*stem).requires_grad_(False)
         self.fine, self.coarse = parts["layer2"], parts["layer3"]
-        self.head = nn.Sequential(
-            nn.Conv2d(128 + 256, 64, 1), nn.ReLU(), nn.Conv2d(64, len(LABELS), 3, padding=1)
-        )
+        mix, classify = nn.Conv2d(128 + 256, 64, 1), nn.Conv2d(64, len(LABELS), 3, padding=1)
+        self.head = nn.Sequential(mix, nn.ReLU(), classify)
 
     def forward(self, images: Tensor) -> Tensor:
         fine = self.fine(self.stem(images))
         coarse = interpolate(self.coarse(fine), fine.shape[2:], mode="bilinear")
-        scores: Tensor = interpolate(
-            self.head(torch.cat([fine, coarse], 1)), images.shape[2:], mode="bilinear"
-        )
+        pooled = self.head(torch.cat([fine, coarse], 1))
+        scores: Tensor = interpolate(pooled, images.shape[2:], mode="bilinear")
         return scores
 
 
@@ -97,10 +95,8 @@ class Layer:
 
     def build(self) -> GlobalModel:
         """Each iteration adds scores / weight to the logits, so the weight grows with their number."""
-        weight = self.weight_per_iteration * self.iterations
-        layer = TVSegmentation(
-            weight, contrast=self.contrast, iterations=self.iterations, gradient=self.gradient
-        )
+        count, weight = self.iterations, self.weight_per_iteration * self.iterations
+        layer = TVSegmentation(weight, contrast=self.contrast, iterations=count, gradient=self.gradient)
         return GlobalModel(layer, self.gain)
 
 
@@ -161,8 +157,7 @@ def _read_weights(path: Path) -> dict[str, Tensor]:
         state = torch.load(path, map_location="cpu", weights_only=True)
     except Exception as error:  # a damaged pickle can raise almost anything
         raise ValueError(f"{path}: damaged, or holds objects other than tensors") from error
-    if not isinstance(state, dict) or not all(
-        isinstance(key, str) and isinstance(x, Tensor) for key, x in state.items()
-    ):
+    named = isinstance(state, dict) and all(isinstance(key, str) for key in state)
+    if not named or not all(isinstance(x, Tensor) for x in state.values()):
         raise ValueError(f"{path}: must hold a state_dict, from names to tensors")
-    return state
+    return dict(state)
