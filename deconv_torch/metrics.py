@@ -18,6 +18,7 @@ from torch.nn.functional import pad
 __all__ = ["align", "psnr", "ssim"]
 
 Array = TypeVar("Array", Tensor, NDArray[Any])
+_Image = Tensor | NDArray[Any]
 
 _SSIM_WINDOW = 11
 _CORNERS = ((0, 0), (0, 1), (1, 0), (1, 1))
@@ -122,10 +123,8 @@ def _best_window(image: Tensor, target: Tensor, starts: Tensor) -> Tensor:
     image = pad(image, (0, 1, 0, 1))  # Only ever read with weight zero.
     whole = starts.floor().long()
     weights = torch.stack([1 - (starts - whole), starts - whole])
-    planes = (
-        part.detach().to("cpu", torch.float64).reshape(-1, *part.shape[-2:]) for part in (image, target)
-    )
-    errors = _window_errors(next(planes), next(planes), whole, weights)
+    planes = [x.detach().to("cpu", torch.float64).reshape(-1, *x.shape[-2:]) for x in (image, target)]
+    errors = _window_errors(planes[0], planes[1], whole, weights)
     row, column = divmod(int(errors.argmin()), len(starts))
     height, width = target.shape[-2:]
     window = image[..., int(whole[row]) :, int(whole[column]) :]
@@ -174,7 +173,7 @@ def _mean_per_image(values: Tensor) -> Tensor:
     return values.mean() if values.ndim <= 3 else values.flatten(1).mean(1)
 
 
-def _tensors(estimate: Tensor | NDArray[Any], truth: Tensor | NDArray[Any]) -> tuple[Tensor, Tensor]:
+def _tensors(estimate: _Image, truth: _Image) -> tuple[Tensor, Tensor]:
     """Both images on the estimate's device, in one floating-point type of at least single precision."""
     x, y = (
         image if isinstance(image, Tensor) else torch.from_numpy(np.array(image, np.float64, order="C"))
@@ -186,9 +185,7 @@ def _tensors(estimate: Tensor | NDArray[Any], truth: Tensor | NDArray[Any]) -> t
     return x.to(dtype), y.to(x.device, dtype)
 
 
-def _in_unit_range(
-    estimate: Tensor | NDArray[Any], truth: Tensor | NDArray[Any], data_range: float
-) -> tuple[Tensor, Tensor]:
+def _in_unit_range(estimate: _Image, truth: _Image, data_range: float) -> tuple[Tensor, Tensor]:
     if not data_range > 0:
         raise ValueError(f"data_range must be positive, got {data_range}")
     x, y = _tensors(estimate, truth)

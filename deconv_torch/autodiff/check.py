@@ -106,15 +106,13 @@ def _perturbed(function: Callable[[], Tensor], tensor: Tensor, change: Tensor) -
 
 
 def _named(tensors: nn.Module | Mapping[str, Tensor] | Sequence[Tensor] | Tensor) -> dict[str, Tensor]:
-    named: dict[str, Tensor]
     if isinstance(tensors, nn.Module):
-        named = {name: p for name, p in tensors.named_parameters() if p.requires_grad}
+        named: dict[str, Tensor] = {name: p for name, p in tensors.named_parameters() if p.requires_grad}
     elif isinstance(tensors, Mapping):
         named = dict(tensors)
     else:
-        named = {
-            f"tensor {i}": t for i, t in enumerate([tensors] if isinstance(tensors, Tensor) else tensors)
-        }
+        listed = [tensors] if isinstance(tensors, Tensor) else tensors
+        named = {f"tensor {i}": tensor for i, tensor in enumerate(listed)}
     if not named:
         raise ValueError("there is no tensor to check")
     for name, tensor in named.items():

@@ -11,7 +11,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
@@ -25,25 +25,32 @@ from ..errors import warn
 from ..operators.jacobian import transposed
 from ..problems.linear import Map, cg, gmres, neumann
 from ..problems.loop import Trace
-from ..problems.problem import Problem
-from .modes import GradientMode, Job, Residuals
+from .modes import BoundSolver, GradientMode, Residuals
 
 # Residuals above these leave errors of 10% and more in the gradient of a PSF or a TV weight.
 _DOUBTFUL_SOLUTION, _DOUBTFUL_ADJOINT, _DOUBTFUL_SERIES = 2e-4, 1e-2, 1e-1
 _FIRST_ORDER = 'an implicit or fixed_point gradient has no second derivative; use gradient="unrolled"'
 
 Solve = Callable[..., Sequence[Tensor]]
+Check = Callable[[], None]
 
 
-class _System(NamedTuple):
-    """The solves that carry tangents forward and cotangents back."""
+@dataclass(frozen=True)  # not a tuple, which ``torch.func`` would take apart
+class _System:
+    """The solves that carry tangents forward and cotangents back, and a check to run before either."""
 
     tangent: Solve
     adjoint: Solve
+    check: Check
+
+    def attach(self, values: Sequence[Tensor], taped: Sequence[Tensor]) -> tuple[Tensor, ...]:
+        """``values``, whose derivatives are those of ``taped`` passed through these solves."""
+        attached: tuple[Tensor, ...] = _Attach.apply(self, *values, *taped)
+        return attached
 
 
 class _FirstOrder(torch.autograd.Function):
-    """Has the first ``count`` values, and refuses a derivative in the others, on which they depend."""
+    """Returns the first ``count`` values. They depend on the others, but differentiating that is an error."""
 
     generate_vmap_rule = True
 
@@ -65,45 +72,42 @@ class _FirstOrder(torch.autograd.Function):
 
 
 class _Attach(torch.autograd.Function):
-    """Has the values of the solution, and the derivatives of the taped step, through the system's solves."""
+    """Returns the solution's values. Their derivatives are the taped step's, passed through a solve."""
 
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(solves: Callable[[], _System], *both: Tensor) -> tuple[Tensor, ...]:
+    def forward(system: _System, *both: Tensor) -> tuple[Tensor, ...]:
         return tuple(value.clone() for value in both[: len(both) // 2])
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        ctx.system, ctx.count = inputs[0](), len(output)
+        ctx.system, ctx.count = inputs[0], len(output)
         ctx.save_for_backward(*inputs[1:])
         ctx.save_for_forward(*inputs[1:])
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
-        return None, *(None,) * ctx.count, *_through(ctx.system.adjoint, ctx.saved_tensors, cotangents)
+        return None, *(None,) * ctx.count, *_through(ctx, ctx.system.adjoint, cotangents)
 
     @staticmethod
     def jvp(ctx: Any, _: None, *tangents: Tensor) -> tuple[Tensor, ...]:
         try:
-            return _through(ctx.system.tangent, ctx.saved_tensors, tangents[ctx.count :])
+            return _through(ctx, ctx.system.tangent, tangents[ctx.count :])
         except RuntimeError as error:
-            if "escaped" in str(error):  # torch's word for the tensors of an inner transform in an outer one
+            if "escaped" in str(error):  # torch says so if this solve runs within a second derivative
                 raise RuntimeError(_FIRST_ORDER) from error
             raise
 
 
-def _through(solve: Solve, saved: Sequence[Tensor], vectors: Sequence[Tensor]) -> tuple[Tensor, ...]:
+def _through(ctx: Any, solve: Solve, vectors: Sequence[Tensor]) -> tuple[Tensor, ...]:
+    """``solve(*vectors)``, which raises an error if it is differentiated again."""
     with torch.no_grad(), full_precision(vectors[0]):
+        ctx.system.check()
         found = [x.detach() for x in solve(*(vector.detach() for vector in vectors))]
-    guarded: tuple[Tensor, ...] = _FirstOrder.apply(len(found), *found, *saved[len(found) :], *vectors)
+    taped = ctx.saved_tensors[ctx.count :]
+    guarded: tuple[Tensor, ...] = _FirstOrder.apply(ctx.count, *found, *taped, *vectors)
     return guarded
-
-
-def _attached(system: _System, values: Sequence[Tensor], taped: Sequence[Tensor]) -> tuple[Tensor, ...]:
-    # In a function, since ``torch.func`` would take a tuple apart.
-    result: tuple[Tensor, ...] = _Attach.apply(lambda: system, *values, *taped)
-    return result
 
 
 @dataclass(frozen=True)
@@ -123,70 +127,58 @@ class _AtSolution(GradientMode):
     def _solve(self, product: Map, side: Tensor, residuals: Residuals) -> Tensor:
         """Return (I − M)⁻¹ side, given the product with M on ``(B, N)``."""
 
-    def run(self, job: Job[State]) -> tuple[Trace[State], Tensor]:
+    def run(self, solver: BoundSolver[State]) -> tuple[Trace[State], Tensor]:
         with torch.no_grad():
-            trace = job.loop.run(Trace(job.start))
+            trace = solver.loop.run(Trace(solver.start))
             state = map_tensors(Tensor.detach, trace.result)
         trace = replace(trace, state=state, kept=None)
-        pending: list[Callable[[], None]] = []
+        pending = [partial(_check_solution, solver, trace)]  # once popped, it no longer keeps the plan alive
 
-        def checked(solve: Solve) -> Solve:
-            def run(*vectors: Tensor) -> Sequence[Tensor]:
-                while pending:
-                    pending.pop()()
-                return solve(*vectors)
+        def check_once() -> None:
+            if pending:
+                pending.pop()()
 
-            return run
-
-        pending.append(partial(self._check_forward, job, trace))
-        system, values, taped = self._linearise(job, state)
-        attached, x = self._finish(job, state, _attached(_System(*map(checked, system)), values, taped))
-        # If nothing may be read now, the check waits for the derivative.
-        if pending and (x.requires_grad or has_tangent(x)) and job.loop.check_finite and not is_vmapped(x):
-            pending.pop()()
+        attached, x = self._attach(solver, state, check_once)
+        # If nothing may be read now, the check waits until a derivative is taken.
+        if (x.requires_grad or has_tangent(x)) and solver.loop.check_finite and not is_vmapped(x):
+            check_once()
         return replace(trace, state=attached), x
 
-    def _linearise(self, job: Job[State], state: State) -> tuple[_System, Sequence[Tensor], Sequence[Tensor]]:
-        """The solves, the solution's values, and the function of them that goes on the tape."""
-        values, residuals, frozen_step = variables(state), job.residuals, job.frozen_step
+    def _attach(self, solver: BoundSolver[State], state: State, check: Check) -> tuple[State, Tensor]:
+        """The last state and its minimiser, with the derivatives of the solution."""
+        values, residuals, frozen_step = variables(state), solver.residuals, solver.frozen_step
 
         def step(*values: Tensor) -> Sequence[Tensor]:
             return variables(frozen_step(with_variables(state, values)))
 
         def solve(product: Solve, sides: Sequence[Tensor]) -> Sequence[Tensor]:
-            return _split(
-                self._solve(lambda u: _join(product(*_split(u, values))), _join(sides), residuals), values
-            )
+            found = self._solve(lambda u: _join(product(*_split(u, values))), _join(sides), residuals)
+            return _split(found, values)
 
         def tangent(*sides: Tensor) -> Sequence[Tensor]:
             return solve(transposed(transposed(step, values, again=True), sides), sides)
 
-        system = _System(tangent, lambda *sides: solve(transposed(step, values), sides))
-        return system, values, variables(job.stationary_step(state))
+        system = _System(tangent, lambda *sides: solve(transposed(step, values), sides), check)
+        attached = with_variables(state, system.attach(values, variables(solver.stationary_step(state))))
+        return attached, solver.read(attached)
 
-    def _finish(self, job: Job[State], state: State, values: Sequence[Tensor]) -> tuple[State, Tensor]:
-        """The state and the minimiser, from the values that carry the derivatives."""
-        attached = with_variables(state, values)
-        return attached, job.read(attached)
-
-    def _tolerance(self, like: Tensor) -> float:
-        default = 1e-8 if like.dtype == torch.float64 else 1e-4
+    def _tolerance(self, like: Tensor, in_float32: float = 1e-4) -> float:
+        default = 1e-8 if like.dtype == torch.float64 else in_float32
         return default if self.tolerance is None else self.tolerance
 
-    @staticmethod
-    @torch.no_grad()
-    def _check_forward(job: Job[State], trace: Trace[State]) -> None:
-        x = job.loop.watch(trace.state)
-        if not has_values(x):
-            return
-        travelled = norms(x - job.loop.watch(job.cold_start())) + 1e-3 * norms(x)
-        further = norms(job.loop.watch(job.loop.step(trace.state)) - x)
-        job.residuals.forward = residual = greatest(further / travelled.clamp_min(1e-30))[0]
-        if residual > _DOUBTFUL_SOLUTION:
-            _warn(
-                f"the solver stopped short (residual {residual:.1e} after {trace.count} iterations)",
-                "iterations",
-            )
+
+@torch.no_grad()
+def _check_solution(solver: BoundSolver[State], trace: Trace[State]) -> None:
+    """Record how far one more step would move the result, and warn if that is too far for a solution."""
+    x = solver.loop.watch(trace.state)
+    if not has_values(x):
+        return
+    travelled = norms(x - solver.loop.watch(solver.cold_start())) + 1e-3 * norms(x)
+    further = norms(solver.loop.watch(solver.loop.step(trace.state)) - x)
+    solver.residuals.forward = residual = greatest(further / travelled.clamp_min(1e-30))[0]
+    if residual > _DOUBTFUL_SOLUTION:
+        cause = f"the solver stopped short (residual {residual:.1e} after {trace.count} iterations)"
+        _warn(cause, "iterations")
 
 
 @dataclass(frozen=True)
@@ -236,11 +228,10 @@ class Implicit(_AtSolution):
 
     steps: int = 400
 
-    def _linearise(self, job: Job[State], state: State) -> tuple[_System, Sequence[Tensor], Sequence[Tensor]]:
-        if job.smooth is None:
-            return super()._linearise(job, state)
-        problem: Problem = job.smooth
-        x, residuals, fused = job.read(state).detach(), job.residuals, job.fused
+    def _attach(self, solver: BoundSolver[State], state: State, check: Check) -> tuple[State, Tensor]:
+        if (problem := solver.smooth) is None:
+            return super()._attach(solver, state, check)
+        x, residuals, fused = solver.read(state).detach(), solver.residuals, solver.fused
 
         def solve(side: Tensor) -> Sequence[Tensor]:
             product, precondition = problem.hessian(x)
@@ -248,16 +239,12 @@ class Implicit(_AtSolution):
             u, residual = Fusion(fused).run(steps, product, problem.domain.tie(side), precondition)
             return [-self._checked(u, residual, residuals)]
 
-        return _System(solve, solve), [x], [problem.gradient(x)]  # the Hessian is symmetric
-
-    def _finish(self, job: Job[State], state: State, values: Sequence[Tensor]) -> tuple[State, Tensor]:
-        return super()._finish(job, state, values) if job.smooth is None else (state, values[0])
+        # The Hessian is symmetric, so tangents and cotangents take the same solve.
+        return state, _System(solve, solve, check).attach([x], [problem.gradient(x)])[0]
 
     def _solve(self, product: Map, side: Tensor, residuals: Residuals) -> Tensor:
         # A kink in the problem leaves float32 an error of a percent or so, which more steps do not lessen.
-        tolerance = self._tolerance(side) * (
-            10 if self.tolerance is None and side.dtype != torch.float64 else 1
-        )
+        tolerance = self._tolerance(side, in_float32=1e-3)
         u, residual = gmres(lambda u: u - product(u), side, iterations=self.steps, tolerance=tolerance)
         return self._checked(u, residual, residuals)
 
@@ -277,19 +264,17 @@ def minimiser(objective: Callable[[Tensor], Tensor], at: Tensor) -> Tensor:
     point = at.detach().requires_grad_()
     with torch.enable_grad():
         (slope,) = torch.autograd.grad(objective(point), point, create_graph=True)
-        rows = [
-            torch.autograd.grad(entry, point, retain_graph=True)[0].flatten() for entry in slope.flatten()
-        ]
-    hessian = torch.stack(rows)
+        rows = [torch.autograd.grad(entry, point, retain_graph=True)[0] for entry in slope.flatten()]
+    hessian = torch.stack(rows).reshape(len(rows), -1)
+    # The diagonal is scaled to 1, so that what counts as flat does not depend on the parameters' units.
     unit = hessian.diagonal().abs().clamp_min(1e-12 * hessian.abs().max()).rsqrt()
-    inverse = (
-        unit[:, None] * torch.linalg.pinv(unit[:, None] * hessian * unit, rtol=1e-6, hermitian=True) * unit
-    )
+    scaled = unit[:, None] * hessian * unit
+    inverse = unit[:, None] * torch.linalg.pinv(scaled, rtol=1e-6, hermitian=True) * unit
 
     def solve(side: Tensor) -> Sequence[Tensor]:
         return [-(inverse @ side.flatten()).view_as(side)]
 
-    return _attached(_System(solve, solve), [at.detach()], [slope])[0]
+    return _System(solve, solve, lambda: None).attach([at.detach()], [slope])[0]
 
 
 def _join(parts: Sequence[Tensor]) -> Tensor:

@@ -37,8 +37,8 @@ class Residuals:
 
 
 @dataclass(frozen=True)
-class Job(Generic[State]):
-    """All that a gradient mode sees of a solver and its problem.
+class BoundSolver(Generic[State]):
+    """A solver bound to its problem: all that a gradient mode sees of either.
 
     Attributes:
         loop: runs the step.
@@ -73,7 +73,7 @@ class GradientMode(ABC):
     at_solution: ClassVar[bool] = False
 
     @abstractmethod
-    def run(self, job: Job[State]) -> tuple[Trace[State], Tensor]:
+    def run(self, solver: BoundSolver[State]) -> tuple[Trace[State], Tensor]:
         """Return the finished trace and the minimiser."""
 
 
@@ -85,9 +85,9 @@ class Unrolled(GradientMode):
     Nonsmooth Lower Level Problems".
     """
 
-    def run(self, job: Job[State]) -> tuple[Trace[State], Tensor]:
-        trace = job.loop.run(Trace(job.start))
-        return trace, job.read(trace.result)
+    def run(self, solver: BoundSolver[State]) -> tuple[Trace[State], Tensor]:
+        trace = solver.loop.run(Trace(solver.start))
+        return trace, solver.read(trace.result)
 
 
 @dataclass(frozen=True)
@@ -97,16 +97,16 @@ class Checkpointed(GradientMode):
     Under the transforms of ``torch.func``, and where its steps are traced into a graph, it saves no memory.
     """
 
-    def run(self, job: Job[State]) -> tuple[Trace[State], Tensor]:
+    def run(self, solver: BoundSolver[State]) -> tuple[Trace[State], Tensor]:
         if torch.compiler.is_compiling() or transforming():
-            return Unrolled().run(job)
-        trace, stretch = Trace(job.start), math.isqrt(job.loop.iterations)
-        silent = replace(job.loop, progress=None)  # the backward pass runs each stretch again
-        while not job.loop.finished(trace):
+            return Unrolled().run(solver)
+        trace, stretch = Trace(solver.start), math.isqrt(solver.loop.iterations)
+        silent = replace(solver.loop, progress=None)  # the backward pass runs each stretch again
+        while not solver.loop.finished(trace):
             trace = checkpoint(silent.run, trace, trace.count + stretch, use_reentrant=False)
-            if job.loop.progress:
-                job.loop.progress(1.0 if trace.converged else trace.count / job.loop.iterations)
-        return trace, job.read(trace.result)
+            if solver.loop.progress:
+                solver.loop.progress(1.0 if trace.converged else trace.count / solver.loop.iterations)
+        return trace, solver.read(trace.result)
 
 
 @dataclass(frozen=True)
@@ -128,14 +128,14 @@ class Truncated(GradientMode):
         if self.steps < 1:
             raise ValueError(f"steps must be at least 1; got {self.steps}")
 
-    def run(self, job: Job[State]) -> tuple[Trace[State], Tensor]:
-        if job.loop.iterations <= self.steps:
-            return Unrolled().run(job)
+    def run(self, solver: BoundSolver[State]) -> tuple[Trace[State], Tensor]:
+        if solver.loop.iterations <= self.steps:
+            return Unrolled().run(solver)
         with torch.no_grad():
-            head = job.loop.run(Trace(job.start), job.loop.iterations - self.steps)
-        tail = replace(job.loop, iterations=head.count + self.steps)
+            head = solver.loop.run(Trace(solver.start), solver.loop.iterations - self.steps)
+        tail = replace(solver.loop, iterations=head.count + self.steps)
         if head.stopped is not None or head.converged:  # every item needs its steps on the tape
             tail = replace(tail, tolerance=0.0, stop=None)
         # Detached, since forward mode takes no notice of ``no_grad``.
         trace = tail.run(Trace(map_tensors(Tensor.detach, head.result), head.count, history=head.history))
-        return replace(trace, converged=head.converged or trace.converged), job.read(trace.result)
+        return replace(trace, converged=head.converged or trace.converged), solver.read(trace.result)

@@ -95,7 +95,7 @@ def fusable(function: Callable[[*Ts], R]) -> Callable[[*Ts], R]:
     @functools.wraps(function)
     def dispatch(*args: *Ts) -> R:
         nonlocal no_compiler
-        context = None if torch.compiler.is_compiling() else _current.get()  # one may call another
+        context = None if torch.compiler.is_compiling() else _current.get()  # None within another kernel
         if context is None or context.mode is False or function in context.untraceable:
             return function(*args)
         if no_compiler and context.mode is not True:

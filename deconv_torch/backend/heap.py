@@ -27,10 +27,8 @@ _lock, _solves = threading.Lock(), 0
 
 @functools.cache
 def _glibc() -> ctypes.CDLL | None:
-    tuned = "glibc.malloc" in os.environ.get("GLIBC_TUNABLES", "") or any(
-        f"MALLOC_{name}_" in os.environ for name in ("TRIM_THRESHOLD", "MMAP_THRESHOLD", "MMAP_MAX")
-    )
-    if tuned or platform.libc_ver()[0] != "glibc":
+    tuned = any(f"MALLOC_{name}_" in os.environ for name in ("TRIM_THRESHOLD", "MMAP_THRESHOLD", "MMAP_MAX"))
+    if tuned or "glibc.malloc" in os.environ.get("GLIBC_TUNABLES", "") or platform.libc_ver()[0] != "glibc":
         return None
     _set(library := ctypes.CDLL(None), _USUAL)
     return library

@@ -12,7 +12,7 @@ LAUNCH_BOUND = 400_000
 _STEPS_BETWEEN_WAITS = 25
 # Compiling takes about 20 s. Fusion spares a step of ADMM about 25 launches, or 250 µs.
 _STEPS_TO_REPAY = 80_000
-# On a CPU the two are equal at this many values × steps, which was measured.
+# On a CPU, fusion saves as much time as compiling takes at this many values × steps. That was measured.
 _CPU_WORK_TO_REPAY = 2e9
 
 

@@ -147,9 +147,8 @@ class Layout:
         """``(B, C, *shape)`` with the axes that the image came with."""
         spatial = x.shape[2:]
         x = x.reshape(*self.leading, *spatial)
-        return (
-            x if self.channel_axis is None else x.movedim(-len(spatial) - 1, self.channel_axis)
-        ).contiguous()
+        x = x if self.channel_axis is None else x.movedim(-len(spatial) - 1, self.channel_axis)
+        return x.contiguous()
 
     def export(self, x: Tensor) -> Array:
         """``x`` as the kind of array that the image came as."""

@@ -12,8 +12,8 @@ import torch
 class Tuning(NamedTuple):
     """Measured on a CPU, or set by hand there. A GPU's tiles are four times as large, by guess."""
 
-    arrays: int = 48  # of the image's size, which a solve holds at its peak
-    cpu_bytes: float = 1.5 * 2**30  # tiles start here however much is free, so that results are repeatable
+    arrays: int = 48  # the number of image-sized arrays that a solve holds at its peak
+    cpu_bytes: float = 1.5 * 2**30  # a larger solve is tiled however much is free, so that results repeat
     tile_pixels: int = 2**20
 
 

@@ -38,7 +38,7 @@ def _watched(module: torch.fx.GraphModule, examples: list[Tensor]) -> Graph:
 
 
 class _Slot(NamedTuple):
-    """Stands for a tensor of a list."""
+    """A placeholder for the tensor at this position of a call's inputs or outputs."""
 
     position: int
 

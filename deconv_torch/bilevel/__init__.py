@@ -1,10 +1,9 @@
 """Outer optimisers. Each sees only a reduced objective, which runs the inner solver, and a feasible set."""
 
 from .gauss_newton import GaussNewton
-from .hybrid import HybridProjectedGradient
 from .implicit_filtering import ImplicitFiltering
 from .ipiano import IPiano
-from .projected_gradient import ProjectedGradient
+from .projected_gradient import HybridProjectedGradient, ProjectedGradient
 from .variable_projection import VariableProjection
 
 __all__ = [

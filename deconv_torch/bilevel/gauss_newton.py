@@ -1,5 +1,6 @@
 """Damped Gauss-Newton for a few parameters."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -10,7 +11,7 @@ from torch import Tensor
 from ..errors import DivergenceError
 from ..problems import Status
 from ..terms import Box
-from .projected_gradient import Descent
+from .projected_gradient import Descent, Monitor
 
 Batched = Callable[[Tensor], Tensor]
 """A function of several parameter vectors ``(K, P)`` at once, with a row of output for each."""
@@ -27,11 +28,11 @@ class Tuning(NamedTuple):
 TUNING = Tuning()
 
 
-def central_differences(residuals: Batched, parameters: Tensor, step: float = TUNING.difference) -> Tensor:
+def central_differences(residuals: Batched, parameters: Tensor) -> Tensor:
     """The derivative of ``residuals`` in each of the ``parameters`` ``(P,)``, as ``(P, N)``, in one batch."""
-    moves = step * torch.eye(len(parameters), dtype=parameters.dtype, device=parameters.device)
+    moves = TUNING.difference * torch.eye(len(parameters), dtype=parameters.dtype, device=parameters.device)
     ahead, behind = residuals(parameters + torch.cat([moves, -moves])).chunk(2)
-    return (ahead - behind) / (2 * step)
+    return (ahead - behind) / (2 * TUNING.difference)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,7 +66,7 @@ class GaussNewton:
         jacobian: Callable[[Tensor], Tensor] | None = None,
         renew: Callable[[Tensor], Batched | None] | None = None,
         iterations: int = 30,
-        monitor: Callable[[Tensor], dict[str, float]] | None = None,
+        monitor: Monitor | None = None,
     ) -> Descent:
         """Descend from ``start`` ``(P,)``.
 
@@ -87,9 +88,8 @@ class GaussNewton:
         """
         point = self.bounds.project(start)
         residual = residuals(point[None])[0].double()
-        value = finite(residual.square().sum())
-        history: dict[str, list[float]] = {}
-        record(history, point, value, monitor)
+        value = float(residual.square().sum())
+        history = History(point, value, monitor)
         for count in range(1, iterations + 1):
             if renewed := renew and renew(point):
                 residuals, residual = renewed, renewed(point[None])[0].double()
@@ -97,7 +97,7 @@ class GaussNewton:
             slopes = central_differences(residuals, point) if jacobian is None else jacobian(point)
             whole, promised = self._direction(point, slopes.double(), residual)
             direction = (whole / (whole.abs().max() / self.largest_step).clamp_min(1)).to(point)
-            # Near a minimum f is quadratic, so it fixes p to half the digits.
+            # Near a minimum f is quadratic, so its values determine only half the digits of p.
             rounding = torch.finfo(point.dtype).eps ** 0.5
             settled = promised <= max(self.tolerance, rounding) * value
             settled = settled or torch.allclose(point + whole.to(point), point, rounding, rounding)
@@ -107,16 +107,16 @@ class GaussNewton:
                 if (lower := float(residual.square().sum())) < value:
                     break
             else:
-                return Descent(point, Status.CONVERGED if settled else Status.STALLED, count, history)
+                return Descent(point, Status.CONVERGED if settled else Status.STALLED, count, history.lists)
             settled = settled or halving > 0 or trial.equal(point + whole.to(point))
             point, value, gain = trial, lower, value - lower
-            record(history, point, value, monitor)
+            history.add(point, value)
             if settled and gain <= self.tolerance * value:
-                return Descent(point, Status.CONVERGED, count, history)
-        return Descent(point, Status.MAX_ITERATIONS, iterations, history)
+                return Descent(point, Status.CONVERGED, count, history.lists)
+        return Descent(point, Status.MAX_ITERATIONS, iterations, history.lists)
 
     def _direction(self, point: Tensor, slopes: Tensor, residual: Tensor) -> tuple[Tensor, float]:
-        """The step in the parameters that no bound holds, and its promised gain. Idle ones are damped."""
+        """The damped Gauss-Newton step in the parameters that no bound holds, and its promised gain."""
         gradient = slopes @ residual
         free = self.bounds.project(point - (1 + point.abs()) * gradient.sign().to(point)) != point
         normal = (slopes @ slopes.T) * free * free[:, None]
@@ -125,19 +125,16 @@ class GaussNewton:
         return direction, -float(gradient @ direction)
 
 
-def finite(value: Tensor) -> float:
-    """The objective at the start, which must be a number."""
-    if not value.isfinite():
-        raise DivergenceError("the objective is not finite at the start")
-    return float(value)
+class History:
+    """The objective, and what ``monitor`` returns, at the start of a descent and after each step."""
 
+    def __init__(self, start: Tensor, value: float, monitor: Monitor | None) -> None:
+        if not math.isfinite(value):
+            raise DivergenceError("the objective is not finite at the start")
+        self.monitor = monitor
+        self.lists: dict[str, list[float]] = {}
+        self.add(start, value)
 
-def record(
-    history: dict[str, list[float]],
-    point: Tensor,
-    value: float,
-    monitor: Callable[[Tensor], dict[str, float]] | None,
-) -> None:
-    """Add a point to ``history``."""
-    for name, number in ({"objective": value} | (monitor(point) if monitor else {})).items():
-        history.setdefault(name, []).append(number)
+    def add(self, point: Tensor, value: float) -> None:
+        for name, number in ({"objective": value} | (self.monitor(point) if self.monitor else {})).items():
+            self.lists.setdefault(name, []).append(number)

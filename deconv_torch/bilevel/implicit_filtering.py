@@ -1,6 +1,6 @@
 """Implicit filtering: descent along differences so wide that they step over small local minima."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ..problems import Status
 from ..terms import Box
-from .gauss_newton import Batched, finite, record
-from .projected_gradient import Descent
+from .gauss_newton import Batched, History
+from .projected_gradient import Descent, Monitor
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,12 +45,7 @@ class ImplicitFiltering:
 
     @torch.no_grad()
     def minimize(
-        self,
-        objective: Batched,
-        start: Tensor,
-        *,
-        iterations: int = 30,
-        monitor: Callable[[Tensor], dict[str, float]] | None = None,
+        self, objective: Batched, start: Tensor, *, iterations: int = 30, monitor: Monitor | None = None
     ) -> Descent:
         """Descend from ``start`` ``(P,)``; ``objective`` maps ``(K, P)`` to ``(K,)``. See ``GaussNewton``.
 
@@ -66,9 +61,8 @@ class ImplicitFiltering:
             DivergenceError: the objective is not finite at the start.
         """
         point, scales = self.bounds.project(start), list(self.scales)
-        value = finite(objective(point[None])[0])
-        history: dict[str, list[float]] = {}
-        record(history, point, value, monitor)
+        value = float(objective(point[None])[0])
+        history = History(point, value, monitor)
         axes = torch.eye(len(point), dtype=point.dtype, device=point.device)
         for count in range(1, iterations + 1):
             stencil = self.bounds.project(point + scales[0] * torch.cat([axes, -axes]))
@@ -82,13 +76,13 @@ class ImplicitFiltering:
                 settled = settled or value - values[best] < self.tolerance * abs(value)
             if values[best] < value:
                 point, value = points[best], float(values[best])
-            record(history, point, value, monitor)
+            history.add(point, value)
             if settled:
                 scales.pop(0)
             if not scales:
                 status = Status.CONVERGED if values[:-1].isfinite().all() else Status.STALLED
-                return Descent(point, status, count, history)
-        return Descent(point, Status.MAX_ITERATIONS, iterations, history)
+                return Descent(point, status, count, history.lists)
+        return Descent(point, Status.MAX_ITERATIONS, iterations, history.lists)
 
 
 def _newton(moves: Tensor, rises: Tensor, reach: float) -> tuple[Tensor, bool]:

@@ -83,9 +83,7 @@ class IPiano(torch.optim.Optimizer):
             ValueError: no parameter has a gradient.
             DivergenceError: the loss is not finite.
         """
-        self.zero_grad()
-        with torch.enable_grad():
-            loss = closure().detach()
+        loss = self._evaluate(closure)
         if not loss.isfinite():
             raise DivergenceError("the loss is not finite")
         entries = [
@@ -103,7 +101,11 @@ class IPiano(torch.optim.Optimizer):
         rounding = 10 * torch.finfo(loss.dtype).eps * abs(float(loss))
         for _ in range(TUNING.trials):
             bound = float(loss) + sum(self._move(*entry, lipschitz) for entry in entries)
-            if self._trial(closure) <= bound + rounding:
+            try:
+                trial = float(self._evaluate(closure))
+            except DivergenceError:
+                trial = math.inf
+            if trial <= bound + rounding:
                 # At rest on a constraint every step passes, and would grow until rounding broke the prox.
                 moved = bound < float(loss) - rounding
                 self.param_groups[0]["lipschitz"] = lipschitz / TUNING.relief if moved else lipschitz
@@ -117,13 +119,10 @@ class IPiano(torch.optim.Optimizer):
             self.state[parameter]["previous"] = start
         return loss
 
-    def _trial(self, closure: Callable[[], Tensor]) -> float:
+    def _evaluate(self, closure: Callable[[], Tensor]) -> Tensor:
         self.zero_grad()
-        try:
-            with torch.enable_grad():
-                return float(closure().detach())
-        except DivergenceError:
-            return math.inf
+        with torch.enable_grad():
+            return closure().detach()
 
     @torch.no_grad()
     def _move(

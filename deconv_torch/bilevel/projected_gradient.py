@@ -15,10 +15,11 @@ from ..terms import Constraint
 
 Objective = Callable[[Tensor, float], Tensor]
 """From the parameters and the lower level's smoothing to the upper objective, differentiably."""
+Monitor = Callable[[Tensor], dict[str, float]]
 
 
 class Descent(NamedTuple):
-    """Where an outer optimiser ended, and lists that follow its way there."""
+    """Where an outer optimiser ended, and the history of its iterations."""
 
     parameters: Tensor
     status: Status
@@ -40,7 +41,7 @@ def follow(
     moves: Iterator[Move],
     point: Tensor,
     iterations: int,
-    monitor: Callable[[Tensor], dict[str, float]] | None = None,
+    monitor: Monitor | None = None,
     progress: Callable[[float], None] | None = None,
 ) -> Descent:
     """Take ``moves`` from ``point`` until one is stationary or stalled, and keep their records."""
@@ -59,25 +60,33 @@ def follow(
     return Descent(point, status, count, {key: [row[key] for row in rows] for key in rows[0]})
 
 
+class _Point(NamedTuple):
+    """Parameters at which the objective and its gradient were evaluated, under some smoothing."""
+
+    parameters: Tensor
+    smoothing: float
+    value: float
+    gradient: Tensor
+
+
 @dataclass
-class Pace:
-    """Where the next line search starts: at Barzilai and Borwein's ⟨s, s⟩ / ⟨s, y⟩ for the last move s and
-    the change y of the gradient over it, or else at the last step that was accepted.
+class _BarzilaiBorwein:
+    """The first trial step of each line search: ⟨s, s⟩ / ⟨s, y⟩ for the last move s and the change y of the
+    gradient over it, or else the last ``step`` that was accepted.
 
     The first move is left out: it is the longest, and says little of the curvature where it ends.
     """
 
     step: float
     searches: int = 0
-    last: tuple[Tensor, Tensor, float] | None = None
+    last: _Point | None = None
 
-    def propose(self, point: Tensor, gradient: Tensor, smoothing: float) -> float:
-        """The first step to try from ``point``."""
-        last, self.last, self.searches = self.last, (point, gradient, smoothing), self.searches + 1
-        if last is None or self.searches <= 2 or last[2] != smoothing:
+    def propose(self, at: _Point) -> float:
+        last, self.last, self.searches = self.last, at, self.searches + 1
+        if last is None or self.searches <= 2 or last.smoothing != at.smoothing:
             return self.step
-        move = point - last[0]
-        curvature = float((move * (gradient - last[1])).sum())
+        move = at.parameters - last.parameters
+        curvature = float((move * (at.gradient - last.gradient)).sum())
         return float(move.square().sum()) / curvature if curvature > 0 else 2 * self.step
 
 
@@ -90,7 +99,7 @@ class ProjectedGradient:
 
     Here h holds the parameters, and J_γ is the objective when the lower level is smoothed by γ. Run it with
     ``minimize``. The paper always takes τ₀ = τ̄. Here only the first search does, and later ones start from
-    what the last step showed of the curvature (see ``Pace``), which spares most trials and most iterations.
+    Barzilai and Borwein's estimate of the curvature, which spares most trials and most iterations.
 
     Once the proximity κ = ‖P(h − τ̄ ∇J_γ) − h‖ is at most σ γ, or no step descends, γ is halved instead.
     At the last γ that ends the descent: as ``STALLED`` if the line search failed though its shortest step
@@ -130,7 +139,7 @@ class ProjectedGradient:
         start: Tensor,
         *,
         iterations: int = 100,
-        monitor: Callable[[Tensor], dict[str, float]] | None = None,
+        monitor: Monitor | None = None,
         progress: Callable[[float], None] | None = None,
     ) -> Descent:
         """Descend from ``start``.
@@ -157,55 +166,102 @@ class ProjectedGradient:
         return follow(self._moves(objective, point), point, iterations, monitor, progress)
 
     def _moves(self, objective: Objective, point: Tensor) -> Iterator[Move]:
-        move, pace = Move(point, self.smoothing, {}), Pace(self.step)
+        move, rule = Move(point, self.smoothing, {}), _BarzilaiBorwein(self.step)
         while True:
-            yield (move := self._smoothed_move(objective, move.parameters, move.smoothing, pace))
+            yield (move := self._smoothed_move(objective, move.parameters, move.smoothing, rule))
 
-    def _smoothed_move(self, objective: Objective, point: Tensor, smoothing: float, pace: Pace) -> Move:
-        value, gradient, proximity = self._examine(*self._evaluate(objective, point, smoothing))
+    def _smoothed_move(
+        self, objective: Objective, point: Tensor, smoothing: float, rule: _BarzilaiBorwein
+    ) -> Move:
+        at, proximity = self._differentiate(*_evaluate(objective, point, smoothing), smoothing)
         step, stationary = 0.0, proximity <= self.proximity * smoothing
         if not stationary:
-            point, step = self._search(objective, point, smoothing, value, gradient, pace)
-        record = {"objective": value, "smoothing": smoothing, "proximity": proximity, "step": step}
+            point, step = self._line_search(objective, at, rule)
+        record = {"objective": at.value, "smoothing": smoothing, "proximity": proximity, "step": step}
         if step or smoothing > self.final_smoothing:
             return Move(point, smoothing if step else max(smoothing / 2, self.final_smoothing), record)
-        shortest = self.constraint.project(point - self.least_step * self.step * gradient) - point
-        rounding = 10 * torch.finfo(point.dtype).eps * abs(value)
-        stationary = stationary or -float((gradient * shortest).sum()) <= rounding
+        shortest = self.constraint.project(point - self.least_step * self.step * at.gradient) - point
+        rounding = 10 * torch.finfo(point.dtype).eps * abs(at.value)
+        stationary = stationary or -float((at.gradient * shortest).sum()) <= rounding
         return Move(point, smoothing, record, stationary, stalled=not stationary)
 
-    @staticmethod
-    def _evaluate(objective: Objective, point: Tensor, smoothing: float) -> tuple[Tensor, Tensor]:
-        """The objective on the tape, and the leaf that stands for ``point`` there."""
-        leaf = point.detach().requires_grad_()
-        with torch.enable_grad():
-            return objective(leaf, smoothing), leaf
-
-    def _examine(self, value: Tensor, leaf: Tensor) -> tuple[float, Tensor, float]:
-        """The objective's ``value`` at ``leaf`` as a number, its gradient and the proximity."""
+    def _differentiate(self, value: Tensor, leaf: Tensor, smoothing: float) -> tuple[_Point, float]:
+        """The point ``leaf``, at which the objective has this ``value``, and its proximity κ."""
         (gradient,), point = torch.autograd.grad(value, leaf), leaf.detach()
         if not (value.isfinite() and gradient.isfinite().all()):
             raise DivergenceError("the objective or its gradient is not finite")
         stride = self.constraint.project(point - self.step * gradient) - point
-        return float(value.detach()), gradient, float(stride.norm())
+        return _Point(point, smoothing, float(value.detach()), gradient), float(stride.norm())
 
     @torch.no_grad()
-    def _search(
-        self,
-        objective: Objective,
-        point: Tensor,
-        smoothing: float,
-        value: float,
-        gradient: Tensor,
-        pace: Pace,
-    ) -> tuple[Tensor, float]:
-        """The point that Armijo's condition accepts and its step, or ``point`` and 0."""
+    def _line_search(self, objective: Objective, at: _Point, rule: _BarzilaiBorwein) -> tuple[Tensor, float]:
+        """The parameters that Armijo's condition accepts and their step, or the old ones and 0."""
+        point, smoothing, value, gradient = at
         shortest, longest = self.least_step * self.step, self.step / self.least_step
-        step = min(max(pace.propose(point, gradient, smoothing), shortest), longest)
+        step = min(max(rule.propose(at), shortest), longest)
         while step >= shortest:
             trial = self.constraint.project(point - step * gradient)
             if objective(trial, smoothing) <= value + self.decrease * (gradient * (trial - point)).sum():
-                pace.step = step
+                rule.step = step
                 return trial, step
             step /= 2
         return point, 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class HybridProjectedGradient(ProjectedGradient):
+    """Algorithm 5.5 of Hintermüller and Wu, "Bilevel optimization for calibrating point spread functions in
+    blind deconvolution".
+
+    It steps along the gradient of the unsmoothed objective, ``objective(parameters, 0.0)``. It takes a step
+    of ``ProjectedGradient`` instead if the biactive set is not empty, if the objective is above its value
+    before the last unsmoothed step, or if the line search fails. The paper then solves without smoothing
+    again at the next point, nearly always in vain; here that waits until γ has fallen. The history's
+    ``smoothing`` is 0 for an unsmoothed step.
+
+    Args:
+        tolerance: the proximity at which an unsmoothed step ends the descent; the default is set by hand.
+        constraint, step, smoothing, final_smoothing, proximity, decrease, least_step: as for
+            ``ProjectedGradient``.
+        biactive: a function that says whether the lower level, as last solved without smoothing, has a pixel
+            with ∇u = 0 and ``|p| = 1``. The objective has no gradient there.
+
+    Raises:
+        ValueError: as for ``ProjectedGradient``.
+    """
+
+    biactive: Callable[[], bool]
+    tolerance: float = 1e-6
+
+    def _moves(self, objective: Objective, point: Tensor) -> Iterator[Move]:
+        smoothing, ceiling, rule = self.smoothing, math.inf, _BarzilaiBorwein(self.step)
+        refused_at = None  # the smoothing at which an unsmoothed step last failed
+        while True:
+            waiting = smoothing == refused_at
+            move = None if waiting else self._exact_move(objective, point, smoothing, ceiling, rule)
+            if move is None:
+                move, refused_at = self._smoothed_move(objective, point, smoothing, rule), smoothing
+            else:
+                ceiling = move.record["objective"]
+            yield move
+            point, smoothing = move.parameters, move.smoothing
+
+    def _exact_move(
+        self, objective: Objective, point: Tensor, smoothing: float, ceiling: float, rule: _BarzilaiBorwein
+    ) -> Move | None:
+        value, leaf = _evaluate(objective, point, 0.0)
+        if value > ceiling or self.biactive():
+            return None
+        at, proximity = self._differentiate(value, leaf, 0.0)
+        record = {"objective": at.value, "smoothing": 0.0, "proximity": proximity, "step": 0.0}
+        if proximity <= self.tolerance:
+            return Move(point, smoothing, record, stationary=True)
+        point, step = self._line_search(objective, at, rule)
+        return Move(point, smoothing, record | {"step": step}) if step else None
+
+
+@torch.enable_grad()
+def _evaluate(objective: Objective, point: Tensor, smoothing: float) -> tuple[Tensor, Tensor]:
+    """The objective with its autograd graph, and the leaf that stands for ``point`` in it."""
+    leaf = point.detach().requires_grad_()
+    return objective(leaf, smoothing), leaf

@@ -23,7 +23,7 @@ JACOBIANS = ("exact", "kaufman", "unconstrained", "finite")
 class Tuning(NamedTuple):
     """The constants of variable projection; these and the defaults are set by hand."""
 
-    freedom: float = 1.2  # weighted GCV counts each degree of freedom so often, against too little smoothing
+    freedom: float = 1.2  # weighted GCV's factor on the degrees of freedom, which prevents undersmoothing
     border: float = 0.1  # the share of each axis that it fades at either end
     least_weight: float = 1e-7  # it tries ``candidates`` weights from this up to 1
     candidates: int = 36
@@ -73,7 +73,7 @@ class VariableProjection:
 
     def residuals_near(self, parameters: Tensor) -> Batched | None:
         """``residuals`` at GCV's weight for ``parameters`` ``(P,)``; ``None`` if the weight is given."""
-        return self._settled(parameters).residuals if self.weight is None else None
+        return self._with_fixed_weight(parameters).residuals if self.weight is None else None
 
     def jacobian(self, parameters: Tensor, method: str = "exact") -> Tensor:
         """∂r/∂p at ``parameters`` ``(P,)``, as ``(P, N)``.
@@ -86,7 +86,8 @@ class VariableProjection:
         if method not in JACOBIANS:
             raise ValueError(f"jacobian must be one of {', '.join(JACOBIANS)}; got {method!r}")
         if method in ("finite", "unconstrained"):
-            reduced = replace(self._settled(parameters), nonnegative=self.nonnegative and method == "finite")
+            nonnegative = self.nonnegative and method == "finite"
+            reduced = replace(self._with_fixed_weight(parameters), nonnegative=nonnegative)
             return central_differences(reduced.residuals, parameters)
         problem, x = self.solve(parameters[None])
         axes = torch.eye(len(parameters), dtype=parameters.dtype, device=parameters.device)
@@ -123,9 +124,8 @@ class VariableProjection:
         if total_variation and self.weight is None:
             raise ValueError("total_variation needs a weight")
         psf, generator = self.model(parameters), torch.Generator().manual_seed(0)
-        probe = torch.randn(self.image.shape, generator=generator, dtype=torch.float32).sign().to(
-            self.image
-        ) * (TUNING.probe * noise)
+        signs = torch.randn(self.image.shape, generator=generator, dtype=torch.float32).sign()
+        probe = signs.to(self.image) * (TUNING.probe * noise)
         probe = probe if self.mask is None else probe * self.mask
 
         def misfit(image: Tensor) -> Tensor:
@@ -136,7 +136,7 @@ class VariableProjection:
         unexplained = dot(residual - misfit(self.image + probe), probe) / dot(probe, probe)
         return (dot(residual, residual) / (probe != 0).sum() / unexplained.square()).flatten()
 
-    def _settled(self, parameters: Tensor) -> "VariableProjection":
+    def _with_fixed_weight(self, parameters: Tensor) -> "VariableProjection":
         if self.weight is not None:
             return self
         return replace(self, weight=weighted_gcv(self.image, self.model(parameters[None])))

@@ -14,30 +14,26 @@ from ..psf import normalize
 _BOUNDARIES = {"circular": "circular", "constant": "zero", "zeros": "zero", "valid": "valid"}
 
 
-class Model(NamedTuple):
-    """How an image was blurred. A ``boundary`` of ``"valid"`` says that the scene is the larger."""
+class ForwardModel(NamedTuple):
+    """How an image was blurred. A ``boundary`` of ``"valid"`` makes the scene larger than the image."""
 
     psf: Tensor
     boundary: str
     stride: Stride
 
 
-def is_physics(psf: Any) -> bool:
-    """Whether ``psf`` is a physics in deepinv's sense: an object with a forward operator ``A``."""
-    return isinstance(psf, torch.nn.Module) and (hasattr(psf, "A") or hasattr(psf, "filter"))
-
-
-def arrange(image: Tensor, psf: Any, boundary: str, stride: Stride) -> tuple[Layout, Tensor, Model]:
-    """The layout, the image as ``(B, C, *shape)``, and its model.
+def arrange(image: Tensor, psf: Any, boundary: str, stride: Stride) -> tuple[Layout, Tensor, ForwardModel]:
+    """The layout, the image as ``(B, C, *shape)``, and its forward model.
 
     A PSF is normalised to sum 1. A physics keeps its filter's sum, and brings its own boundary and stride.
     """
-    if physics := is_physics(psf):
+    physics = isinstance(psf, torch.nn.Module) and (hasattr(psf, "A") or hasattr(psf, "filter"))
+    if physics:
         psf, boundary, stride = _model_of(psf)
     kernel = as_tensor(psf, "psf")
     layout, y = arrange_image(image, ndim := psf_axes(kernel))
     kernel = layout.psf(kernel)
-    return layout, y, Model(kernel if physics else normalize(kernel, ndim), boundary, stride)
+    return layout, y, ForwardModel(kernel if physics else normalize(kernel, ndim), boundary, stride)
 
 
 def arrange_image(image: Tensor, ndim: int) -> tuple[Layout, Tensor]:
@@ -53,15 +49,12 @@ def arrange_image(image: Tensor, ndim: int) -> tuple[Layout, Tensor]:
     return Layout.of(image, ndim, channel_axis=-ndim - 1 if image.ndim > ndim + 1 else None)
 
 
-def _model_of(physics: Any) -> Model:
-    name = type(physics).__name__
-    if not isinstance(getattr(physics, "filter", None), Tensor) or name in (
-        "Upsampling",
-        "DownsamplingMatlab",
-    ):
+def _model_of(physics: Any) -> ForwardModel:
+    name, psf = type(physics).__name__, getattr(physics, "filter", None)
+    if not isinstance(psf, Tensor) or name in ("Upsampling", "DownsamplingMatlab"):
         raise TypeError(f"a layer takes a Blur, BlurFFT or Downsampling physics with a filter; got {name}")
     boundary = _BOUNDARIES.get(getattr(physics, "padding", "circular"), "unknown")
-    return Model(physics.filter, boundary, int(getattr(physics, "factor", 1)))
+    return ForwardModel(psf, boundary, int(getattr(physics, "factor", 1)))
 
 
 def like_input(result: Tensor, image: Tensor) -> Tensor:

@@ -14,12 +14,13 @@ from ..operators.sampling import Stride, repeated, spread, strides
 from ..problems import Observation, Problem
 from ..psf import Positive
 from ..solvers.base import Solution, Solvable, Solver, gradient_mode
+from ..terms.base import Scalar
 from .arguments import arrange, is_empty, like_input, with_one_item
-from .operator import as_operator, register
+from .operator import Shapes, as_operator, register
 
 
 class Tuning(NamedTuple):
-    """For a gradient at the solution, unless ``iterations`` is given. ``docs/results.md`` has its error."""
+    """The default solve for a gradient at the solution. ``docs/results.md`` gives that gradient's error."""
 
     iterations: int = 2000
     tolerance: float = 3e-6
@@ -28,8 +29,18 @@ class Tuning(NamedTuple):
 TUNING = Tuning()
 
 
+class SolveOptions(NamedTuple):
+    """The options of ``Solver.forward`` that a layer fixes."""
+
+    iterations: int | None
+    gradient: str | GradientMode
+    check_finite: bool
+    tolerance: float = 0.0
+    compile: Compile = False
+
+
 class SolverLayer(nn.Module):
-    """A layer that runs a solver. The options are those of ``Solver.forward``.
+    """A layer that runs a solver.
 
     Attributes:
         usual_iterations: the default, unless the gradient is one of the solution. Those modes get as many as
@@ -40,22 +51,14 @@ class SolverLayer(nn.Module):
 
     usual_iterations, check_finite, traced = 50, True, False
 
-    def __init__(
-        self,
-        solver: Solver[Any, Any],
-        weight: float | Tensor | None,
-        iterations: int | None,
-        tolerance: float,
-        gradient: str | GradientMode,
-        compile: Compile,
-        check_finite: bool = True,
-    ) -> None:
+    def __init__(self, solver: Solver[Any, Any], weight: Scalar | None, options: SolveOptions) -> None:
         super().__init__()
-        if gradient_mode(gradient).at_solution and iterations is None:
+        self.gradient, self.fused, self.check_finite = options.gradient, options.compile, options.check_finite
+        iterations, tolerance = options.iterations, options.tolerance
+        if gradient_mode(self.gradient).at_solution and iterations is None:
             iterations, tolerance = TUNING.iterations, tolerance or TUNING.tolerance
         self.iterations = self.usual_iterations if iterations is None else iterations
-        self.solver, self.tolerance, self.check_finite = solver, tolerance, check_finite
-        self.gradient, self.fused = gradient, compile
+        self.solver, self.tolerance = solver, tolerance
         self.positive_weight = None if weight is None else Positive(weight)
         self.residuals = Residuals()
         register(self)
@@ -72,18 +75,18 @@ class SolverLayer(nn.Module):
         value: Tensor = self.positive_weight()
         return value
 
-    def compute(self, option: str, *tensors: Tensor, check_finite: bool) -> Sequence[Tensor]:
-        """The layer's work, from arranged tensors and a word that says how to take them."""
+    def compute(self, boundary: str, *tensors: Tensor, check_finite: bool) -> Sequence[Tensor]:
+        """The layer's work, on tensors ``(B, C, ...)``. A physics may bring a ``boundary`` of its own."""
         raise NotImplementedError
 
-    def run(self, option: str, *tensors: Tensor, shapes: Sequence[Sequence[int]]) -> Sequence[Tensor]:
+    def run(self, boundary: str, *tensors: Tensor, shapes: Shapes) -> Sequence[Tensor]:
         """``compute``, whose results have these ``shapes``. To ``torch.compile`` it is one operator."""
         if not torch.compiler.is_compiling():
-            return self.compute(option, *tensors, check_finite=self.check_finite)
+            return self.compute(boundary, *tensors, check_finite=self.check_finite)
         if self.traced or exporting() or transforming() or not EAGER_IN_OPERATORS:
-            return self.compute(option, *tensors, check_finite=False)
+            return self.compute(boundary, *tensors, check_finite=False)
         waits = self.tolerance > 0 or gradient_mode(self.gradient).at_solution
-        return as_operator(self, option, tensors, shapes, waits=waits)
+        return as_operator(self, boundary, tensors, shapes, waits=waits)
 
     def solve(self, problem: Solvable, check_finite: bool, iterations: int | None = None) -> Solution[Any]:
         """Run the solver with this layer's options."""
@@ -114,16 +117,12 @@ class Deconvolution(SolverLayer):
     def __init__(
         self,
         solver: Solver[Any, Any],
-        weight: float | Tensor | None,
-        iterations: int | None,
-        tolerance: float,
+        weight: Scalar | None,
+        options: SolveOptions,
         boundary: str,
-        gradient: str | GradientMode,
-        compile: Compile,
-        check_finite: bool = True,
-        stride: Stride = 1,
+        stride: Stride,
     ) -> None:
-        super().__init__(solver, weight, iterations, tolerance, gradient, compile, check_finite)
+        super().__init__(solver, weight, options)
         strides(stride)
         self.boundary, self.stride = Domain((), (), boundary).boundary, stride
 
@@ -160,10 +159,8 @@ class Deconvolution(SolverLayer):
             DivergenceError: the solver diverged or an input is not finite, if ``check_finite`` is set.
         """
         if is_empty(image):
-            mask, weight_map = with_one_item(mask), with_one_item(weight_map)
-            return self.forward(with_one_item(image), with_one_item(psf), mask=mask, weight_map=weight_map)[
-                :0
-            ]
+            image, psf, mask, weight_map = map(with_one_item, (image, psf, mask, weight_map))
+            return self.forward(image, psf, mask=mask, weight_map=weight_map)[:0]
         layout, y, (kernel, boundary, stride) = arrange(image, psf, self.boundary, self.stride)
         if self.positive_weight is None and weight_map is not None:
             raise ValueError(f"{type(self).__name__} has no weight for weight_map to scale")
@@ -181,12 +178,17 @@ class Deconvolution(SolverLayer):
         (x,) = self.run(boundary, y, kernel, repeated(weight, stride), *masks, shapes=[shape])
         return like_input(layout.restore(x), image)
 
-    def compute(self, option: str, *tensors: Tensor, check_finite: bool) -> Sequence[Tensor]:
-        (image, psf, weight, *mask), boundary = tensors, "unknown" if option == "valid" else option
-        model: dict[str, Any] = {"boundary": boundary, "noise": self.noise, "sensor": self.sensor}
-        observation = Observation(image, psf, mask=mask[0] if mask else None, **model)
+    def compute(self, boundary: str, *tensors: Tensor, check_finite: bool) -> Sequence[Tensor]:
+        image, psf, weight, *mask = tensors
+        whole_scene = boundary == "valid"
+        model: dict[str, Any] = {
+            "noise": self.noise,
+            "sensor": self.sensor,
+            "mask": mask[0] if mask else None,
+        }
+        observation = Observation(image, psf, boundary="unknown" if whole_scene else boundary, **model)
         solution = self.solve(self.problem(observation, weight), check_finite)
-        return (observation.domain.visible(solution.x) if option == "valid" else solution.image,)
+        return (observation.domain.visible(solution.x) if whole_scene else solution.image,)
 
     def extra_repr(self) -> str:
         stride = "" if self.stride == 1 else f", stride={self.stride}"

@@ -15,9 +15,9 @@ from ..psf.geometry import Size, as_shape
 from ..psf.interpolation import cubic, linear, resampled
 from ..solvers import ADMM, CSeBA
 from ..solvers.base import gradient_mode
-from ..solvers.soft_edges import Round, Settings, SoftEdges
+from ..solvers.soft_edges import SoftEdgeProblem, SoftEdges, StepParameters
 from .arguments import arrange, arrange_image, is_empty, like_input, with_one_item
-from .base import SolverLayer
+from .base import SolveOptions, SolverLayer
 
 # All set by hand on the built-in photographs under generated shake: the ratio of the pyramid's levels, the
 # side of the coarsest PSF, and the first settings at the coarsest level and at the finest.
@@ -76,7 +76,8 @@ class BlindDeconvolution(SolverLayer):
         gradient: str | GradientMode = "unrolled",
         check_finite: bool = True,
     ) -> None:
-        super().__init__(ADMM(), weight, iterations, 0.0, _along_the_way(gradient), False, check_finite)
+        _refuse_implicit(gradient)
+        super().__init__(ADMM(), weight, SolveOptions(iterations, gradient, check_finite))
         self.psf_size, self.boundary = as_shape(psf_size, 2), Domain((), (), boundary).boundary
         if not all(k % 2 for k in self.psf_size) or min(iterations, restoring_iterations) < 1:
             raise ValueError(
@@ -115,14 +116,12 @@ class BlindDeconvolution(SolverLayer):
         image, psf = self.run("", y, layout.alongside(self.weight, "weight"), *masks, shapes=shapes)
         return like_input(layout.restore(image), blurred), like_input(psf, blurred)
 
-    def compute(self, option: str, *tensors: Tensor, check_finite: bool) -> Sequence[Tensor]:
+    def compute(self, boundary: str, *tensors: Tensor, check_finite: bool) -> Sequence[Tensor]:
         image, weight, *masks = tensors
         mask = masks[0] if masks else None
-        valid = (
-            image.new_ones(1, 1, *image.shape[2:]) if mask is None else mask.all(1, keepdim=True).to(image)
-        )
+        valid = None if mask is None else mask.all(1, keepdim=True).to(image)
         grey = (image if mask is None else image.where(mask, 0)).mean(1, keepdim=True)
-        psf = self._search(_standardised(grey, valid), valid if masks else None)
+        psf = self._search(_standardised(grey, valid), valid)
         observation = Observation(image, psf, boundary=self.boundary, mask=mask)
         problem = observation.problem(observation.total_variation(weight, norm="colour"))
         return self.solve(problem, check_finite, self.restoring_iterations).image, psf
@@ -143,8 +142,8 @@ class BlindDeconvolution(SolverLayer):
             observation = Observation(_reduced(grey, scale), psf, boundary=self.boundary, mask=mask)
             state = None
             for n in (n for n, own in enumerate(levels) if own == level):
-                problem = Round(observation, Settings(**{name: x[n] for name, x in values.items()}))
-                state = self.search(problem, start=state, **options).state
+                parameters = StepParameters(**{name: x[n] for name, x in values.items()})
+                state = self.search(SoftEdgeProblem(observation, parameters), start=state, **options).state
             psf = psf if state is None else state.psf
         return psf
 
@@ -152,8 +151,9 @@ class BlindDeconvolution(SolverLayer):
         return f"psf_size={self.psf_size}, iterations={self.iterations}, boundary={self.boundary!r}"
 
 
-def _standardised(grey: Tensor, valid: Tensor) -> Tensor:
-    """With a mean of 0 and a standard deviation of 0.2 over the valid pixels, and 0 elsewhere."""
+def _standardised(grey: Tensor, valid: Tensor | None) -> Tensor:
+    """``grey`` with a mean of 0 and a standard deviation of 0.2 over the valid pixels, and 0 elsewhere."""
+    valid = grey.new_ones(1, 1, *grey.shape[2:]) if valid is None else valid
     weights = valid / valid.sum((2, 3), keepdim=True)
     centred = (grey - (weights * grey).sum((2, 3), keepdim=True)) * valid
     variance = (weights * (centred.square() + 1e-8 * grey.square() + 1e-20)).sum((2, 3), keepdim=True)
@@ -171,14 +171,13 @@ def _reduced(image: Tensor, scale: float) -> Tensor:
     return reduce(image) / reduce(torch.ones_like(image[:1]))
 
 
-def _along_the_way(gradient: str | GradientMode) -> str | GradientMode:
+def _refuse_implicit(gradient: str | GradientMode) -> None:
     if gradient_mode(gradient).at_solution:
         raise ValueError(f"this layer does not run to a solution, so gradient={gradient!r} does not apply")
-    return gradient
 
 
 class _ScaledCSeBA(CSeBA):
-    """With trainable factors on the automatic penalties of the image, the PSF and the data: its steps."""
+    """``CSeBA`` with trainable factors on its automatic penalties for the image, the PSF and the data."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -234,16 +233,11 @@ class SemiBlindDeconvolution(SolverLayer):
         gradient: str | GradientMode = "unrolled",
         check_finite: bool = True,
     ) -> None:
-        super().__init__(
-            _ScaledCSeBA(), weight, iterations, 0.0, _along_the_way(gradient), False, check_finite
-        )
+        _refuse_implicit(gradient)
+        super().__init__(_ScaledCSeBA(), weight, SolveOptions(iterations, gradient, check_finite))
         self.boundary, self.nonnegative = Domain((), (), boundary).boundary, nonnegative
-        starts = {
-            "psf_weight": psf_weight,
-            "fidelity": fidelity,
-            "noise_level": noise_level,
-            "certainty": 0.2,
-        }
+        starts = {"psf_weight": psf_weight, "fidelity": fidelity, "noise_level": noise_level}
+        starts["certainty"] = 0.2  # w of ``SemiBlindProblem``'s uncertainty; stored layers use this name
         self.settings = nn.ModuleDict({name: Positive(value) for name, value in starts.items()})
 
     def forward(
@@ -263,9 +257,8 @@ class SemiBlindDeconvolution(SolverLayer):
             DivergenceError: the solver diverged or an input is not finite, if ``check_finite`` is set.
         """
         if is_empty(blurred):
-            image, psf = self.forward(
-                with_one_item(blurred), with_one_item(psf_guess), mask=with_one_item(mask)
-            )
+            blurred, psf_guess, mask = map(with_one_item, (blurred, psf_guess, mask))
+            image, psf = self.forward(blurred, psf_guess, mask=mask)
             return image[:0], psf[:0]
         layout, y, (guess, boundary, stride) = arrange(blurred, psf_guess, self.boundary, 1)
         if boundary == "valid" or stride != 1:
@@ -275,11 +268,11 @@ class SemiBlindDeconvolution(SolverLayer):
         image, psf = self.run(boundary, y, guess, weight, *masks, shapes=shapes)
         return like_input(layout.restore(image), blurred), like_input(psf, blurred)
 
-    def compute(self, option: str, *tensors: Tensor, check_finite: bool) -> Sequence[Tensor]:
+    def compute(self, boundary: str, *tensors: Tensor, check_finite: bool) -> Sequence[Tensor]:
         image, guess, weight, *mask = tensors
         values = {name: module().to(image) for name, module in self.settings.items()}
         problem = SemiBlindProblem(
-            Observation(image, guess, boundary=option, mask=mask[0] if mask else None),
+            Observation(image, guess, boundary=boundary, mask=mask[0] if mask else None),
             weight=weight,
             psf_weight=values["psf_weight"],
             fidelity=values["fidelity"],

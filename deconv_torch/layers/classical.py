@@ -18,7 +18,7 @@ from ..problems.sensor import check_sensor
 from ..solvers import ADMM, ConjugateGradient, RichardsonLucy, Wiener
 from ..solvers.base import Solution, Solver
 from ..terms import NonNegative, TotalVariation
-from .base import Deconvolution
+from .base import Deconvolution, SolveOptions
 
 _FILTER = Wiener()
 
@@ -94,9 +94,8 @@ class TVDeconvolution(Deconvolution):
         check_finite: bool = True,
         stride: Stride = 1,
     ) -> None:
-        super().__init__(
-            solver or ADMM(), weight, iterations, tolerance, boundary, gradient, compile, check_finite, stride
-        )
+        options = SolveOptions(iterations, gradient, check_finite, tolerance, compile)
+        super().__init__(solver or ADMM(), weight, options, boundary, stride)
         TotalVariation(weight, norm=norm, smoothing=smoothing)  # refuses bad options before the first call
         self.smoothing, self.norm, self.noise, self.nonnegative = smoothing, norm, noise, nonnegative
         self.couples_channels, self.sensor = norm == "colour", dict(sensor or {})
@@ -152,17 +151,8 @@ class WienerDeconvolution(Deconvolution):
         check_finite: bool = True,
         stride: Stride = 1,
     ) -> None:
-        super().__init__(
-            ConjugateGradient(),
-            weight,
-            iterations,
-            tolerance,
-            boundary,
-            gradient,
-            False,
-            check_finite,
-            stride,
-        )
+        options = SolveOptions(iterations, gradient, check_finite, tolerance)
+        super().__init__(ConjugateGradient(), weight, options, boundary, stride)
 
     def problem(self, observation: Observation, weight: Tensor) -> Problem:
         return observation.problem(observation.tikhonov(weight, gradient=True))
@@ -221,10 +211,8 @@ class RichardsonLucyDeconvolution(Deconvolution):
         check_finite: bool = True,
         stride: Stride = 1,
     ) -> None:
-        solver = RichardsonLucy(accelerate=accelerate)
-        super().__init__(
-            solver, None, iterations, tolerance, boundary, gradient, compile, check_finite, stride
-        )
+        options = SolveOptions(iterations, gradient, check_finite, tolerance, compile)
+        super().__init__(RichardsonLucy(accelerate=accelerate), None, options, boundary, stride)
 
     def problem(self, observation: Observation, weight: Tensor) -> Problem:
         return observation.problem(constraint=NonNegative())
@@ -272,9 +260,8 @@ class NNLSDeconvolution(Deconvolution):
         check_finite: bool = True,
         stride: Stride = 1,
     ) -> None:
-        super().__init__(
-            solver or ADMM(), weight, iterations, tolerance, boundary, gradient, compile, check_finite, stride
-        )
+        options = SolveOptions(iterations, gradient, check_finite, tolerance, compile)
+        super().__init__(solver or ADMM(), weight, options, boundary, stride)
 
     def problem(self, observation: Observation, weight: Tensor) -> Problem:
         return observation.problem(observation.tikhonov(weight), constraint=NonNegative())

@@ -14,68 +14,70 @@ from torch import Tensor, nn
 
 from ..backend.internals import as_outside_operators
 
+Shapes = Sequence[Sequence[int]]
 _layers: weakref.WeakValueDictionary[int, nn.Module] = weakref.WeakValueDictionary()
 
 
-class _Core(nn.Module):
+class _Compute(nn.Module):
     """Lets ``functional_call`` reach a layer's ``compute``."""
 
     def __init__(self, layer: Any) -> None:
         super().__init__()
         self.layer = layer
 
-    def forward(self, option: str, *tensors: Tensor) -> Sequence[Tensor]:
-        outputs: Sequence[Tensor] = self.layer.compute(option, *tensors, check_finite=False)
+    def forward(self, boundary: str, *tensors: Tensor) -> Sequence[Tensor]:
+        outputs: Sequence[Tensor] = self.layer.compute(boundary, *tensors, check_finite=False)
         return outputs
 
 
-def _compute(key: int, option: str, tensors: Sequence[Tensor]) -> list[Tensor]:
+def _compute(key: int, boundary: str, tensors: Sequence[Tensor]) -> list[Tensor]:
     """``tensors`` are the layer's parameters, and then its arguments."""
-    core = _Core(_layers[key])
-    values = dict(zip((name for name, _ in core.named_parameters()), tensors, strict=False))
-    return list(torch.func.functional_call(core, values, (option, *tensors[len(values) :])))
+    module = _Compute(_layers[key])
+    values = dict(zip((name for name, _ in module.named_parameters()), tensors, strict=False))
+    return list(torch.func.functional_call(module, values, (boundary, *tensors[len(values) :])))
 
 
-def _own(tensors: Sequence[Tensor]) -> list[Tensor]:
+def _copies(tensors: Sequence[Tensor]) -> list[Tensor]:
     return [x.clone(memory_format=torch.contiguous_format) for x in tensors]
 
 
 def _define(name: str, **options: Any) -> Callable[..., list[Tensor]]:
     @torch.library.custom_op(f"deconv_torch::{name}", mutates_args=(), **options)
-    def forward(key: int, option: str, tensors: list[Tensor], shapes: list[int]) -> list[Tensor]:
+    def forward(key: int, boundary: str, tensors: list[Tensor], shapes: list[int]) -> list[Tensor]:
         with as_outside_operators(), torch.no_grad():
-            return _own(_compute(key, option, tensors))
+            return _copies(_compute(key, boundary, tensors))
 
     @torch.library.custom_op(f"deconv_torch::{name}_backward", mutates_args=(), **options)
     def backward(
-        key: int, option: str, tensors: list[Tensor], wanted: list[bool], cotangents: list[Tensor]
+        key: int, boundary: str, tensors: list[Tensor], wanted: list[bool], cotangents: list[Tensor]
     ) -> list[Tensor]:
         with as_outside_operators(), torch.enable_grad():
             leaves = [x.detach().requires_grad_(needed) for x, needed in zip(tensors, wanted, strict=True)]
-            pairs = zip(_compute(key, option, leaves), cotangents, strict=True)
+            pairs = zip(_compute(key, boundary, leaves), cotangents, strict=True)
             total = sum((output * cotangent.detach()).sum() for output, cotangent in pairs)
             assert isinstance(total, Tensor)
             inputs = [x for x in leaves if x.requires_grad]
-            return _own(torch.autograd.grad(total, inputs, materialize_grads=True))
+            return _copies(torch.autograd.grad(total, inputs, materialize_grads=True))
 
     @forward.register_fake
-    def _(key: int, option: str, tensors: list[Tensor], shapes: list[int]) -> list[Tensor]:
+    def _(key: int, boundary: str, tensors: list[Tensor], shapes: list[int]) -> list[Tensor]:
         like = tensors[len(list(_layers[key].parameters()))]
-        return [
-            like.new_empty(shapes[start : start + like.ndim]) for start in range(0, len(shapes), like.ndim)
-        ]
+        starts = range(0, len(shapes), like.ndim)  # the schema allows only one flat list of sizes
+        return [like.new_empty(shapes[start : start + like.ndim]) for start in starts]
 
     @backward.register_fake
-    def _(key: int, option: str, tensors: list[Tensor], wanted: list[bool], cotangents: Any) -> list[Tensor]:
+    def _(
+        key: int, boundary: str, tensors: list[Tensor], wanted: list[bool], cotangents: Any
+    ) -> list[Tensor]:
         return [x.new_empty(x.shape) for x, needed in zip(tensors, wanted, strict=True) if needed]
 
     def remember(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        ctx.key, ctx.option, tensors, _ = inputs
+        ctx.key, ctx.boundary, tensors, _ = inputs
         ctx.wanted = [x.requires_grad for x in tensors]
         ctx.save_for_backward(*tensors)
 
     def differentiate(ctx: Any, cotangents: list[Tensor]) -> tuple[Any, ...]:
-        found = iter(backward(ctx.key, ctx.option, list(ctx.saved_tensors), ctx.wanted, cotangents))
+        found = iter(backward(ctx.key, ctx.boundary, list(ctx.saved_tensors), ctx.wanted, cotangents))
         return None, None, [next(found) if needed else None for needed in ctx.wanted], None
 
     forward.register_autograd(differentiate, setup_context=remember)
@@ -93,8 +95,8 @@ def register(layer: nn.Module) -> None:
 
 
 def as_operator(
-    layer: nn.Module, option: str, tensors: Sequence[Tensor], shapes: Sequence[Sequence[int]], *, waits: bool
+    layer: nn.Module, boundary: str, tensors: Sequence[Tensor], shapes: Shapes, *, waits: bool
 ) -> list[Tensor]:
-    """``layer.compute(option, *tensors)``, whose results have these ``shapes`` and the first one's type."""
-    arguments = id(layer), option, [*layer.parameters(), *tensors], [n for shape in shapes for n in shape]
+    """``layer.compute(boundary, *tensors)``, whose results have these ``shapes`` and the tensors' dtype."""
+    arguments = id(layer), boundary, [*layer.parameters(), *tensors], [n for shape in shapes for n in shape]
     return _solve_waiting(*arguments) if waits else _solve(*arguments)

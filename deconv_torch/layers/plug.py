@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from typing import Any
 
@@ -31,30 +31,23 @@ def needs_noise_level(prior: Prior) -> bool:
     return False
 
 
-def plugged(
+def as_denoiser(
     prior: Prior, level: float | Tensor | None, observation: Observation
 ) -> Callable[[Tensor], Tensor]:
     """``prior`` as a map of images on the grid. Solvers suspend autocast, and the network gets it back."""
-    image, multiple = observation.image, None
-    kind, dtypes = (
-        image.device.type,
-        [p.dtype for p in prior.parameters()] if isinstance(prior, nn.Module) else [],
-    )
-    precision = (
-        torch.get_autocast_dtype(kind) if not image.is_meta and torch.is_autocast_enabled(kind) else None
-    )
+    image, kind, multiple = observation.image, observation.image.device.type, None
+    casting = not image.is_meta and torch.is_autocast_enabled(kind)
+    precision = torch.get_autocast_dtype(kind) if casting else None
+    dtypes = [p.dtype for p in prior.parameters()] if isinstance(prior, nn.Module) else []
     dtype = dtypes[0] if dtypes and precision is None else image.dtype
-    if torch.compiler.is_dynamo_compiling():  # an error there cannot be caught
+    if torch.compiler.is_dynamo_compiling():  # a graph cannot catch the prior's errors, so probe it first
         sizes = tuple(int(n) for n in (image.shape[1], *observation.domain.grid))
         multiple = _probe(prior, level is not None, sizes, dtype, image.device)
 
     def denoise(x: Tensor) -> Tensor:
         nonlocal multiple
-        extra = (
-            ()
-            if level is None
-            else (level.to(dtype).expand(x.shape[0]) if isinstance(level, Tensor) else level,)
-        )
+        sigma = level.to(dtype).expand(x.shape[0]) if isinstance(level, Tensor) else level
+        extra = () if sigma is None else (sigma,)
         with nullcontext() if precision is None else torch.autocast(kind, precision):
             if multiple is not None:
                 return _padded(prior, x.to(dtype), extra, multiple)
@@ -69,9 +62,8 @@ def _padded(prior: Prior, x: Tensor, extra: tuple[Any, ...], multiple: int) -> T
     wide, shape = x, x.shape[2:]
     for axis, n in enumerate(shape, 2):
         if n % multiple:
-            wide = wide.index_select(
-                axis, torch.arange(multiple * math.ceil(n / multiple), device=x.device) % n
-            )
+            wrapped = torch.arange(multiple * math.ceil(n / multiple), device=x.device) % n
+            wide = wide.index_select(axis, wrapped)
     clean = prior(wide, *extra)
     if clean.shape != wide.shape:
         raise ValueError(f"the prior must keep the shape {tuple(wide.shape)}; got {tuple(clean.shape)}")
@@ -79,7 +71,7 @@ def _padded(prior: Prior, x: Tensor, extra: tuple[Any, ...], multiple: int) -> T
 
 
 def _first_that_fits(prior: Prior, x: Tensor, extra: tuple[Any, ...]) -> tuple[Tensor, int]:
-    """The result at the least multiple that ``prior`` takes. If it takes none, its error without padding."""
+    """The result at the least multiple that ``prior`` takes. If it takes none, raise its first error."""
     errors: list[Exception] = []
     for multiple in _MULTIPLES:
         if not errors or any(n % multiple for n in x.shape[2:]):
@@ -94,14 +86,13 @@ def _first_that_fits(prior: Prior, x: Tensor, extra: tuple[Any, ...]) -> tuple[T
 
 @constant_in_graphs
 def _probe(
-    prior: Prior, leveled: bool, sizes: tuple[int, ...], dtype: torch.dtype, device: torch.device
+    prior: Prior, takes_level: bool, sizes: Sequence[int], dtype: torch.dtype, device: torch.device
 ) -> int:
     """The multiple that ``prior`` needs, from a call on zeros that leaves its buffers as they were."""
     buffers = [(x, x.clone()) for x in prior.buffers()] if isinstance(prior, nn.Module) else []
     with torch.no_grad():
-        multiple = _first_that_fits(
-            prior, torch.zeros(2, *sizes, dtype=dtype, device=device), (0.05,) * leveled
-        )[1]
+        zeros = torch.zeros(2, *sizes, dtype=dtype, device=device)
+        _, multiple = _first_that_fits(prior, zeros, (0.05,) if takes_level else ())
         for buffer, before in buffers:
             buffer.copy_(before)
     return multiple

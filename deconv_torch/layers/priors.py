@@ -1,5 +1,6 @@
 """Deconvolution layers whose prior is learned."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -15,8 +16,8 @@ from ..problems import Observation, Problem
 from ..solvers import ADMM
 from ..solvers.base import Solver
 from ..terms import Denoiser, Sparsity
-from .base import Deconvolution
-from .plug import needs_noise_level, plugged
+from .base import Deconvolution, SolveOptions
+from .plug import as_denoiser, needs_noise_level
 
 
 class FilterBankDeconvolution(Deconvolution):
@@ -76,9 +77,8 @@ class FilterBankDeconvolution(Deconvolution):
         check_finite: bool = True,
         stride: Stride = 1,
     ) -> None:
-        super().__init__(
-            solver or ADMM(), weight, iterations, tolerance, boundary, gradient, compile, check_finite, stride
-        )
+        options = SolveOptions(iterations, gradient, check_finite, tolerance, compile)
+        super().__init__(solver or ADMM(), weight, options, boundary, stride)
         if size < 3 or size % 2 == 0 or not 0 < filters < size**2:
             raise ValueError(
                 f"need an odd size from 3 and 1 to size² − 1 filters; got {size=} and {filters=}"
@@ -97,10 +97,8 @@ class FilterBankDeconvolution(Deconvolution):
         index = torch.arange(self.size, dtype=beta.dtype, device=beta.device)
         waves = torch.cos(math.pi / self.size * index[:, None] * (index + 0.5))
         waves = waves / waves.square().sum(1, keepdim=True).sqrt()
-        order = [
-            (u, n - u) for n in range(1, 2 * self.size) for u in range(self.size) if 0 <= n - u < self.size
-        ]
-        basis = torch.stack([waves[u, :, None] * waves[v] for u, v in order])
+        by_frequency = sorted(itertools.product(range(self.size), repeat=2), key=sum)
+        basis = torch.stack([waves[u, :, None] * waves[v] for u, v in by_frequency[1:]])
         return (beta[..., None, None] * basis).sum(1)
 
     def problem(self, observation: Observation, weight: Tensor) -> Problem:
@@ -162,27 +160,17 @@ class UnrolledDeconvolution(Deconvolution):
         check_finite: bool = True,
         stride: Stride = 1,
     ) -> None:
-        super().__init__(
-            ADMM(relaxation=1.0),
-            weight,
-            iterations,
-            tolerance,
-            boundary,
-            gradient,
-            False,
-            check_finite,
-            stride,
-        )
+        options = SolveOptions(iterations, gradient, check_finite, tolerance)
+        super().__init__(ADMM(relaxation=1.0), weight, options, boundary, stride)
         if not callable(prior):
             raise TypeError(f"prior must be a module or a function; got a {type(prior).__name__}")
-        self.prior = prior
-        self.noise_level: float | nn.Module | None = (
-            0.05 if noise_level is None and needs_noise_level(prior) else noise_level
-        )
+        if noise_level is None and needs_noise_level(prior):
+            noise_level = 0.05
+        self.prior, self.noise_level = prior, noise_level
 
     def problem(self, observation: Observation, weight: Tensor) -> Problem:
         if weight[0, 0].numel() > 1:
             raise ValueError("UnrolledDeconvolution takes one weight for each image, not a per-pixel map")
         level = getattr(self, "noise_level", None)  # a layer that release 0.1 pickled has none
         level = level() if isinstance(level, nn.Module) else level
-        return observation.problem(Denoiser(plugged(self.prior, level, observation), weight))
+        return observation.problem(Denoiser(as_denoiser(self.prior, level, observation), weight))

@@ -15,7 +15,7 @@ from ..psf import Positive
 from ..solvers import PrimalDual
 from ..terms import Linear, Simplex, SimplexEntropy, TotalVariation
 from .arguments import is_empty, like_input, with_one_item
-from .base import SolverLayer
+from .base import SolveOptions, SolverLayer
 
 _STEP = 0.5
 
@@ -72,7 +72,7 @@ class TVSegmentation(SolverLayer):
         check_finite: bool = True,
     ) -> None:
         solver = PrimalDual(step=_STEP, distance=_HalfEntropy((1,)), dual_distance="entropy", ergodic=True)
-        super().__init__(solver, weight, iterations, 0.0, gradient, compile, check_finite)
+        super().__init__(solver, weight, SolveOptions(iterations, gradient, check_finite, compile=compile))
         self.positive_contrast = Positive(contrast)
 
     def forward(self, scores: Tensor, image: Tensor | None = None) -> Tensor:
@@ -104,14 +104,12 @@ class TVSegmentation(SolverLayer):
         if image is not None:
             if image.shape[0] != scores.shape[0] or image.shape[2:] != scores.shape[2:]:
                 raise ValueError(f"image {tuple(image.shape)} does not match scores {tuple(scores.shape)}")
-            steps = [(d.square().mean(1, keepdim=True) + 1e-12).sqrt() for d in Gradient()(image.to(cost))]
-            edges = [
-                edge * (-self.positive_contrast() * step).exp()
-                for edge, step in zip(edges, steps, strict=True)
-            ]
+            slopes = [(d.square().mean(1, keepdim=True) + 1e-12).sqrt() for d in Gradient()(image.to(cost))]
+            weights = [(-self.positive_contrast() * slope).exp() for slope in slopes]
+            edges = [edge * weight for edge, weight in zip(edges, weights, strict=True)]
         return like_input(self.run("", cost, *edges, shapes=[cost.shape])[0], scores)
 
-    def compute(self, option: str, *tensors: Tensor, check_finite: bool) -> Sequence[Tensor]:
+    def compute(self, boundary: str, *tensors: Tensor, check_finite: bool) -> Sequence[Tensor]:
         cost, *edges = tensors
         terms = [Linear(cost), TotalVariation(1.0, norm="anisotropic", edges=tuple(edges))]
         uniform = torch.full_like(cost, 1 / cost.shape[1])

@@ -8,7 +8,7 @@ from ..operators.base import dot, peak, total
 from ..operators.fourier import multiply, power
 from ..psf import normalize
 from ..solvers.psf_fit import PSFFit
-from ..solvers.sparse_edges import EdgePlan, EdgeState, Fit, SparseEdges, strong_edges
+from ..solvers.sparse_edges import EdgePlan, EdgeState, Prediction, SparseEdges, strong_edges
 from .network import Refiner
 from .psf_prior import PSFPrior
 
@@ -22,7 +22,7 @@ class PSFSearch(SparseEdges):
         k ← network(argmin over k ≥ 0 of ‖m · (k ∗ e − ∇y)‖², k)
 
     The first corrects the cartoon's edges and says which data to believe; the second is a ``PSFPrior``.
-    All steps at all levels share their weights. The state's ``notes`` are the logarithm of the PSF's
+    All steps at all levels share their weights. The state's ``auxiliary`` are the logarithm of the PSF's
     expected error, ``(B,)``, and the two inputs of the second network.
     """
 
@@ -32,7 +32,7 @@ class PSFSearch(SparseEdges):
         self.edges = Refiner(8, _CONDITIONS, _WIDTH, outputs=4)
         self.psf_prior = PSFPrior(_DESCRIPTORS + 1, _WIDTH // 2)
 
-    def update(self, plan: EdgePlan, state: EdgeState, fit: Fit) -> tuple[Tensor, ...]:
+    def update(self, plan: EdgePlan, state: EdgeState, fit: Prediction) -> tuple[Tensor, ...]:
         level, observation, last = plan.level, plan.level.observation, state.psf
         penalty = (0.006 + 200 * level.noise.square()) * plan.laplacian
         weak = Gradient()(multiply(state.x, fit.response.conj() * (1 / (power(fit.response) + penalty))))

@@ -99,15 +99,11 @@ def convolve(sharp: Tensor, psf: Tensor, boundary: str) -> Tensor:
     """Blur ``(B, C, *shape)`` once. Under ``"valid"`` the result is ``size − 1`` smaller."""
     check_blur_boundary(boundary)
     shape, size = tuple(sharp.shape[2:]), tuple(psf.shape[2:])
-    if boundary != "valid":
-        return _with_sign(Blur(psf, shape, boundary)(sharp), sharp, psf)
-    if any(k > n for n, k in zip(shape, size, strict=True)):
-        raise ValueError(f'boundary="valid" leaves nothing of an image {shape} under a PSF {size}')
-    blurred = Blur(psf, [n - k + 1 for n, k in zip(shape, size, strict=True)], "unknown")(sharp)
-    return _with_sign(blurred, sharp, psf)
-
-
-def _with_sign(blurred: Tensor, *factors: Tensor) -> Tensor:
-    """Undo the rounding that took ``blurred`` below zero, if no factor is negative. Derivatives are kept."""
-    first, second = (x.detach().amin(spatial_axes(x), keepdim=True) >= 0 for x in factors)
+    if boundary == "valid":
+        if any(k > n for n, k in zip(shape, size, strict=True)):
+            raise ValueError(f'boundary="valid" leaves nothing of an image {shape} under a PSF {size}')
+        shape, boundary = tuple(n - k + 1 for n, k in zip(shape, size, strict=True)), "unknown"
+    blurred = Blur(psf, shape, boundary)(sharp)
+    # If neither factor is negative, a value below zero is the FFT's rounding. Undo it, but keep derivatives.
+    first, second = (x.detach().amin(spatial_axes(x), keepdim=True) >= 0 for x in (sharp, psf))
     return blurred - blurred.detach().clamp_max(0) * (first & second)

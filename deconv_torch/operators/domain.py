@@ -117,11 +117,9 @@ class Domain:
         if self.periodic:
             return None
         origin, extent = (self.offset, self.shape) if self.tied else ((0,) * len(self.grid), self.scene)
-        box = [
-            slice(o + b, max(o + n - a, 0)) for o, n, b, a in zip(origin, extent, before, after, strict=True)
-        ]
+        sides = zip(origin, extent, before, after, strict=True)
         mask = like.new_zeros(1, 1, *self.grid)
-        mask[0, 0][tuple(box)].fill_(1)
+        mask[0, 0][tuple(slice(o + b, max(o + n - a, 0)) for o, n, b, a in sides)].fill_(1)
         return mask
 
     def edges(self, like: Tensor) -> Field | None:

@@ -49,7 +49,7 @@ def rfft(x: Tensor) -> Tensor:
     taped = x.is_cpu and x.requires_grad and torch.is_grad_enabled()
     if taped and not (torch.compiler.is_compiling() or transforming() or has_tangent(x)):
         return cast(Tensor, _RealFFT.apply(x))
-    if not torch.compiler.is_compiling() and 0 in x.stride():  # which the MKL of older torch refuses
+    if not torch.compiler.is_compiling() and 0 in x.stride():  # older torch's MKL refuses a zero stride
         x = x.clone(memory_format=torch.contiguous_format)
     return cast(Tensor, torch.fft.rfftn(x, dim=spatial_axes(x)))
 
@@ -60,14 +60,14 @@ def irfft(spectrum: Tensor, grid: Sequence[int], *, divided: bool = False) -> Te
     A spectrum that is ``divided`` by the count of pixels already saves a pass over the image.
     """
     norm = "forward" if divided else "backward"
-    if not _crowded(spectrum, grid):
+    if not _cache_conflicts(spectrum, grid):
         return cast(Tensor, torch.fft.irfftn(spectrum, tuple(grid), spatial_axes(spectrum), norm))
     columns = torch.fft.ifft(spectrum, dim=2, norm=norm).mT
     spaced = columns.new_empty(*columns.shape[:3], grid[0] + 8)[..., : grid[0]].copy_(columns)
     return cast(Tensor, torch.fft.irfft(spaced.mT, grid[1], norm=norm))
 
 
-def _crowded(spectrum: Tensor, grid: Sequence[int]) -> bool:
+def _cache_conflicts(spectrum: Tensor, grid: Sequence[int]) -> bool:
     """Whether it pays to space the columns out between the two passes of an inverse.
 
     Torch leaves them a height apart. At a multiple of 512, all of a row then falls into one set of a CPU's
@@ -106,9 +106,8 @@ def spectral_mean(half: Tensor, grid: Sequence[int]) -> Tensor:
 
 def frequencies(grid: Sequence[int], like: Tensor) -> Tensor:
     """The frequency of each entry of a half spectrum, in cycles a pixel: ``(*half grid, axes)``."""
-    axes = [torch.fft.fftfreq(n, dtype=like.dtype) for n in grid[:-1]] + [
-        torch.fft.rfftfreq(grid[-1], dtype=like.dtype)
-    ]
+    axes = [torch.fft.fftfreq(n, dtype=like.dtype) for n in grid[:-1]]
+    axes.append(torch.fft.rfftfreq(grid[-1], dtype=like.dtype))
     return torch.stack(torch.meshgrid(*(axis.to(like) for axis in axes), indexing="ij"), -1)
 
 
@@ -123,7 +122,7 @@ def transfer(psf: Tensor, grid: Sequence[int]) -> Tensor:
     A PSF larger than the grid wraps around it.
     """
     axes = list(zip(spatial_axes(psf), grid, psf.shape[2:], strict=True))
-    if _direct(psf, psf.shape[2:]):
+    if _prefers_matrix(psf, psf.shape[2:]):
         spectrum = psf.to(complex_type(psf))
         for axis, n, k in reversed(axes):
             spectrum = _dft(spectrum, axis, n, k, inverse=False)
@@ -141,14 +140,13 @@ def taps(spectrum: Tensor, grid: Sequence[int], size: Sequence[int]) -> Tensor:
     """The ``size`` samples around the origin of the filter with this spectrum; undoes ``transfer``."""
     kernel = spectrum  # an axis at a time, so that rows which are dropped are not transformed further
     for axis, n, k in zip(spatial_axes(kernel), grid, size, strict=True):
-        if _direct(kernel, size):
+        if _prefers_matrix(kernel, size):
             kernel = _dft(kernel, axis, n, k, inverse=True)
         else:
             kernel = (torch.fft.irfft if axis == kernel.ndim - 1 else torch.fft.ifft)(kernel, n, axis)
             if 1 < k <= n:
-                kernel = torch.cat(
-                    [kernel.narrow(axis, n - k // 2, k // 2), kernel.narrow(axis, 0, k - k // 2)], axis
-                )
+                before, after = kernel.narrow(axis, n - k // 2, k // 2), kernel.narrow(axis, 0, k - k // 2)
+                kernel = torch.cat([before, after], axis)
             else:
                 kernel = kernel.index_select(axis, _places(k, n, kernel.device))
     return kernel.real.contiguous()
@@ -158,7 +156,7 @@ def _places(k: int, n: int, device: torch.device) -> Tensor:
     return (torch.arange(k, device=device) - k // 2) % n
 
 
-def _direct(x: Tensor, size: Sequence[int]) -> bool:
+def _prefers_matrix(x: Tensor, size: Sequence[int]) -> bool:
     """Whether a filter is so short that a matrix beats an FFT. A GPU may round matrix products coarsely."""
     return x.is_cpu and max(size) <= 48 and not torch.compiler.is_compiling()
 
@@ -166,7 +164,7 @@ def _direct(x: Tensor, size: Sequence[int]) -> bool:
 def _dft(x: Tensor, axis: int, n: int, k: int, *, inverse: bool) -> Tensor:
     """Along ``axis``, from k samples around the origin to n frequencies (half on the last axis), or back."""
     last = axis == x.ndim - 1
-    matrix = torch.from_numpy(_waves(n, k, x.element_size(), last, inverse))
+    matrix = torch.from_numpy(_dft_matrix(n, k, x.element_size(), last, inverse))
     if last:
         return x @ matrix.T
     rows = x.flatten(axis + 1)
@@ -174,8 +172,8 @@ def _dft(x: Tensor, axis: int, n: int, k: int, *, inverse: bool) -> Tensor:
 
 
 @functools.lru_cache(64)
-def _waves(n: int, k: int, width: int, half: bool, inverse: bool) -> np.ndarray:
-    """In NumPy, so that no mode of torch, such as inference, leaves its mark on what is cached."""
+def _dft_matrix(n: int, k: int, width: int, half: bool, inverse: bool) -> np.ndarray:
+    """The matrix of ``_dft``. It is cached in NumPy, since a tensor would keep, say, inference mode."""
     indices = np.arange(n // 2 + 1 if half else n)
     waves = np.exp(-2j * np.pi * np.arange(n) / n)[np.outer(indices, np.arange(k) - k // 2) % n]
     if inverse:

@@ -36,8 +36,9 @@ def spread(image: Tensor, mask: Tensor | None, stride: Stride) -> tuple[Tensor, 
     for axis, s in enumerate(strides(stride, image.ndim - 2), 2):
         if s > 1:
             mask = torch.ones_like(image, dtype=torch.bool) if mask is None else mask
-            image = torch.stack([image, *[torch.zeros_like(image)] * (s - 1)], axis + 1).flatten(
-                axis, axis + 1
-            )
-            mask = torch.stack([mask, *[torch.zeros_like(mask)] * (s - 1)], axis + 1).flatten(axis, axis + 1)
+            image, mask = _zeros_between(image, axis, s), _zeros_between(mask, axis, s)
     return image, mask
+
+
+def _zeros_between(x: Tensor, axis: int, stride: int) -> Tensor:
+    return torch.stack([x, *[torch.zeros_like(x)] * (stride - 1)], axis + 1).flatten(axis, axis + 1)

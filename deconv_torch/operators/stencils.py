@@ -59,7 +59,7 @@ def _difference(x: Tensor, axis: int, shift: int) -> Tensor:
     """x[i + shift] − x[i] around ``axis``, for a shift of ±1, in the form that moves the least memory."""
     if not torch.compiler.is_compiling():
         return x.roll(-shift, axis).sub_(x)
-    # Compiled, a roll divides at each pixel. Whole rows can be looked up, but the derivative of that is slow.
+    # A compiled roll takes a remainder at each pixel. Indexing whole rows is faster, but slow to transpose.
     n = x.shape[axis]
     if axis < x.ndim - 1 and not x.requires_grad:
         index = torch.arange(n, device=x.device) + shift

@@ -42,7 +42,7 @@ class BlindProblem:
     def residual(self, x: Tensor, psf: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The spectra of the masked residual, of x and of the PSF, which both gradients share.
 
-        The last is divided by the count of pixels, which spares the inverse FFTs that.
+        The last is divided by the count of pixels, so that the inverse FFTs need not divide.
         """
         grid = self.domain.grid
         image, response = rfft(x), transfer(psf / math.prod(grid), grid)

@@ -35,7 +35,7 @@ def cg_start(x: Tensor, residual: Tensor, precondition: Map) -> CGState:
 def cg_step(product: Map, precondition: Map, state: CGState, active: Tensor) -> CGState:
     """One step of preconditioned conjugate gradients. Items that are not ``active`` stay where they are."""
     x, residual = _advance(state, product(state.direction), active)
-    return CGState(x, residual, *_turn(state, residual, precondition(residual), active))
+    return CGState(x, residual, *_conjugate(state, residual, precondition(residual), active))
 
 
 @fusable
@@ -45,7 +45,7 @@ def _advance(state: CGState, image: Tensor, active: Tensor) -> tuple[Tensor, Ten
 
 
 @fusable
-def _turn(state: CGState, residual: Tensor, steepest: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
+def _conjugate(state: CGState, residual: Tensor, steepest: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
     energy = dot(residual, steepest)
     return torch.addcmul(steepest, active * ratio(energy, state.energy), state.direction), energy
 
@@ -105,11 +105,11 @@ def _gmres_cycle(product: Map, residual: Tensor, length: int, tolerance: float) 
     entries: list[Tensor] = []  # of each column of the Hessenberg matrix: two overlaps, and what is left
     for used in range(1, length + 1):
         vector, known = product(basis[:, used - 1])[:, None], basis[:, :used]
-        for _ in range(2):  # once is not enough in float32
+        for _ in range(2):  # one pass of Gram-Schmidt is not enough in float32
             entries.append(vector @ known.mT)
             vector = torch.baddbmm(vector, entries[-1], known, alpha=-1)
         entries.append(torch.linalg.vector_norm(vector, dim=2, keepdim=True))
-        basis[:, used] = (vector / threshold(entries[-1], 10 * eps, math.inf))[:, 0]  # else it is exhausted
+        basis[:, used] = (vector / threshold(entries[-1], 10 * eps, math.inf))[:, 0]  # 0 after a breakdown
         if used == length or (used % 5 == 0 and residual.is_cpu):
             matrix = _hessenberg(torch.cat(entries, 2)[:, 0], used)
             weights = torch.linalg.pinv(matrix, rtol=10 * eps)[:, :, :1]
@@ -125,9 +125,8 @@ def _hessenberg(entries: Tensor, columns: int) -> Tensor:
     entries = (entries.cpu() if has_values(entries) else entries).double().nan_to_num()
     places = [row * columns + n for n in range(columns) for row in (*range(n + 1), *range(n + 2))]
     matrix = entries.new_zeros(len(entries), (columns + 1) * columns)
-    return matrix.index_add(1, torch.tensor(places, device=entries.device), entries).view(
-        -1, columns + 1, columns
-    )
+    matrix = matrix.index_add(1, torch.tensor(places, device=entries.device), entries)
+    return matrix.view(-1, columns + 1, columns)
 
 
 def _unit(b: Tensor) -> tuple[Tensor, Tensor]:

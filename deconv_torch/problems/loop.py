@@ -16,9 +16,9 @@ from ..backend.launches import worth_waiting
 from ..backend.trees import State, select, variables
 from ..errors import DivergenceError
 
-# Steps between looks at the iterate.
+# Steps between checks of the iterate.
 _STOPPING_INTERVAL, _WATCHING_INTERVAL = 5, 25
-# Growth of the iterate's norm, after the first look, that counts as divergence.
+# Growth of the iterate's norm, after the first check, that counts as divergence.
 _RUNAWAY = 1e12
 
 
@@ -30,7 +30,6 @@ class Status(StrEnum):
     ``STALLED`` (no step lowered the objective).
     """
 
-    # From best to worst.
     CONVERGED = "converged"
     COMPLETED = "completed"
     MAX_ITERATIONS = "max_iterations"
@@ -64,7 +63,7 @@ class Trace(Generic[State]):
         stopped: ``(B,)``, the items that have met the stopping test; ``None`` until one has.
         kept: for those items, the state in which they met it.
         converged: whether all have.
-        history: one record for each look at the iterate.
+        history: one record for each check of the iterate.
     """
 
     state: State
@@ -82,7 +81,7 @@ class Trace(Generic[State]):
         return select(self.stopped, self.kept, self.state)
 
 
-class _Look(NamedTuple):
+class _Check(NamedTuple):
     """The norm and the relative change of each item after so many ``steps``, and which have stopped."""
 
     steps: int
@@ -133,22 +132,22 @@ class Loop(Generic[State]):
         """Continue ``trace`` to the end, or until it has taken ``until`` steps."""
         interval = _STOPPING_INTERVAL if self.stopping or self.monitor else _WATCHING_INTERVAL
         watching = (self.check_finite or self.monitor or self.progress) and not torch.compiler.is_compiling()
-        looks: list[_Look] = []
+        checks: list[_Check] = []
         while not self.finished(trace) and trace.count != until:
             previous, trace = trace.state, replace(trace, state=self.step(trace.state), count=trace.count + 1)
             last = trace.count == self.iterations
             if (watching or self.stopping) and (trace.count % interval == 0 or last):
-                trace = self._look(trace, previous, looks)
+                trace = self._check(trace, previous, checks)
             due = last or trace.count == until or self.monitor
-            if looks and (due or worth_waiting(variables(trace.state)[0], trace.count)):
-                trace, looks = self._read(trace, looks), []
+            if checks and (due or worth_waiting(variables(trace.state)[0], trace.count)):
+                trace, checks = self._read(trace, checks), []
         return trace
 
-    def _look(self, trace: Trace[State], previous: State, looks: list[_Look]) -> Trace[State]:
-        """Apply the stopping test on the device, and add to ``looks`` what there is to read."""
+    def _check(self, trace: Trace[State], previous: State, checks: list[_Check]) -> Trace[State]:
+        """Apply the stopping test on the device, and add to ``checks`` what there is to read."""
         x = self.watch(trace.state).detach()
-        checks = self.check_finite and not is_vmapped(x)
-        if not (self.stopping or (has_values(x) and (checks or self.monitor or self.progress))):
+        guarded = self.check_finite and not is_vmapped(x)
+        if not (self.stopping or (has_values(x) and (guarded or self.monitor or self.progress))):
             return trace
         size = norms(x)
         change = norms(x - self.watch(previous).detach()) / size.clamp_min(torch.finfo(x.dtype).tiny)
@@ -158,29 +157,29 @@ class Loop(Generic[State]):
                 met = met | self.stop(trace.state, previous, trace.count)
         if trace.stopped is not None:
             met = met | trace.stopped
-        looks += [_Look(trace.count, size, change, met)] if has_values(x) else []
+        checks += [_Check(trace.count, size, change, met)] if has_values(x) else []
         return replace(trace, stopped=met, kept=trace.result) if self.stopping else trace
 
-    def _read(self, trace: Trace[State], looks: list[_Look]) -> Trace[State]:
-        """Read ``looks`` in one wait. The trace ends at the first of them at which every item had stopped."""
-        flags = [(look.size, look.change, met := look.met.to(look.size), 1 - met) for look in looks]
+    def _read(self, trace: Trace[State], checks: list[_Check]) -> Trace[State]:
+        """Read ``checks`` in one wait. The trace ends at the first one at which every item had stopped."""
+        flags = [(check.size, check.change, met := check.met.to(check.size), 1 - met) for check in checks]
         values = greatest(*(x for four in flags for x in four))
-        for index, look in enumerate(looks):
+        for index, check in enumerate(checks):
             largest, worst, some, unfinished = values[4 * index : 4 * index + 4]
-            record = {"iteration": look.steps, "change": worst, "norm": largest}
+            record = {"iteration": check.steps, "change": worst, "norm": largest}
             with torch.no_grad():
                 record |= self.monitor(trace.state) if self.monitor else {}
             first = trace.history[0]["norm"] if trace.history else largest
             diverged = not math.isfinite(largest) or largest > _RUNAWAY * first > 0
-            if diverged and self.check_finite and not is_vmapped(look.size):
+            if diverged and self.check_finite and not is_vmapped(check.size):
                 raise DivergenceError(
-                    f"the solver diverged by iteration {look.steps}: a step is too large, "
+                    f"the solver diverged by iteration {check.steps}: a step is too large, "
                     "or an input is not finite"
                 )
             if self.progress:
-                self.progress(look.steps / self.iterations if unfinished else 1.0)
+                self.progress(check.steps / self.iterations if unfinished else 1.0)
             trace = replace(trace, history=(*trace.history, record))
             if not unfinished:
                 assert trace.kept is not None
-                return replace(trace, state=trace.kept, count=look.steps, converged=True)
+                return replace(trace, state=trace.kept, count=check.steps, converged=True)
         return trace if some else replace(trace, stopped=None, kept=None)

@@ -108,20 +108,15 @@ class Observation:
 
     def total_variation(self, weight: Scalar, *, norm: str = "isotropic", smoothing: Scalar = 0.0) -> Term:
         """The TV prior for this boundary; see ``TotalVariation``."""
-        edges = self.domain.edges(self.image)
-        return TotalVariation(
-            self.on_grid(weight), norm=norm, smoothing=smoothing, edges=edges, voxel_size=self.voxel_size
-        )
+        weight, edges = self.on_grid(weight), self.domain.edges(self.image)
+        return TotalVariation(weight, norm=norm, smoothing=smoothing, edges=edges, voxel_size=self.voxel_size)
 
     def tikhonov(self, weight: Scalar, *, gradient: bool = False) -> Term:
         """The prior ½ weight · ‖x‖², or ½ weight · ‖∇x‖², for this boundary."""
+        weight = self.on_grid(weight)
         if gradient:
-            return Tikhonov(
-                self.on_grid(weight), Gradient(self.voxel_size), mask=self.domain.edges(self.image)
-            )
-        return Tikhonov(
-            self.on_grid(weight), mask=self.domain.observed(self.image) if self.domain.tied else None
-        )
+            return Tikhonov(weight, Gradient(self.voxel_size), mask=self.domain.edges(self.image))
+        return Tikhonov(weight, mask=self.domain.observed(self.image) if self.domain.tied else None)
 
     def problem(self, *priors: Term, constraint: Constraint | None = None) -> Problem:
         """The data term plus ``priors``, started from the blurred image."""

@@ -1,7 +1,7 @@
 """The alternating direction method of multipliers (split Bregman)."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -36,8 +36,8 @@ class Plan(NamedTuple):
     """Splits whose operator is applied in space."""
     transfers: tuple[Tensor, ...]
     gains: tuple[Tensor, ...]
-    """From each right-hand side's spectrum to x's over the count of pixels: the spectral splits', then the
-    local ones' sum."""
+    """The factors that take each right-hand side's spectrum to x's, divided by the count of pixels. There is
+    one for each spectral split, and a last one for the sum of the local splits."""
     constant: Tensor
     relaxation: float
     adjoint: admm_adjoint.Factors | None
@@ -82,9 +82,7 @@ class ADMM(Solver[Plan, ADMMState]):
 
     def prepare(self, problem: Problem) -> Plan:
         x = problem.initial
-        spectral: list[Split] = []
-        local: list[Split] = []
-        grams, constants = [], []
+        splits, grams, constants = [], [], []
         for term, penalty in self._splits(problem):
             operator, quadratic = term.operator, term.quadratic()
             if quadratic is not None:
@@ -95,26 +93,26 @@ class ADMM(Solver[Plan, ADMMState]):
                 elif target is not None:
                     constants.append((rfft(operator.adjoint((target,))), weight))
             elif term.proximal:
-                split = Split(term, penalty, step := 1 / penalty, term.shrinkage(step))
-                (spectral if isinstance(operator, Convolution) else local).append(split)
+                splits.append(Split(term, penalty, step := 1 / penalty, term.shrinkage(step)))
                 grams.append(penalty * operator.gram(x))
             else:
                 raise ValueError(f"ADMM needs a prox, which {type(term).__name__} lacks; use PrimalDual")
 
+        spectral = tuple(split for split in splits if isinstance(split.term.operator, Convolution))
+        local = tuple(split for split in splits if not isinstance(split.term.operator, Convolution))
         inverse = safe_inverse(total(grams)) / math.prod(x.shape[2:])
-        transfers = [s.term.operator.transfer for s in spectral if isinstance(s.term.operator, Convolution)]
-        gains = [t.conj() * (-s.penalty * inverse) for t, s in zip(transfers, spectral, strict=True)]
+        transfers = tuple(cast(Convolution, split.term.operator).transfer for split in spectral)
+        gains = tuple(t.conj() * (-s.penalty * inverse) for t, s in zip(transfers, spectral, strict=True))
         if local:
-            gains.append((-local[0].penalty * inverse).to(complex_type(inverse)))
+            gains += ((-local[0].penalty * inverse).to(complex_type(inverse)),)
         parts = [times(spectrum, (weight * inverse).to(spectrum.dtype)) for spectrum, weight in constants]
         constant = total(parts or [like(0.0, x).to(complex_type(x))])
         adjoint = admm_adjoint.prepare(spectral, local, transfers, gains, x)
-        factors = tuple(transfers), tuple(gains), constant, self.relaxation, adjoint
-        return Plan(problem, tuple(spectral), tuple(local), *factors)
+        return Plan(problem, spectral, local, transfers, gains, constant, self.relaxation, adjoint)
 
     def start(self, plan: Plan) -> ADMMState:
         x = plan.problem.initial
-        # A prox leaves next to nothing of a blurred image's gradient, and zero needs no FFT.
+        # A prox shrinks a blurred image's gradient to almost zero, so starting it at zero saves an FFT.
         flat = plan.local if all(isinstance(split.term.operator, Gradient) for split in plan.local) else ()
         local = () if flat else plan.local
         z = [split.term.prox(split.term.operator(x), split.step) for split in plan.spectral + local]
@@ -149,24 +147,19 @@ class _Feasible(Term):
 
 
 def _step(plan: Plan, state: ADMMState) -> ADMMState:
-    carry, sides = _update_splits(plan.spectral, plan.local, plan.relaxation, *state)
+    carry, sides = _update_splits(plan.spectral, plan.local, plan.relaxation, state)
     return _update_x(plan, carry, sides)
 
 
 @fusable
 def _update_splits(
-    spectral: tuple[Split, ...],
-    local: tuple[Split, ...],
-    relaxation: float,
-    x: Tensor,
-    blurred: tuple[Tensor, ...],
-    carry: tuple[Field, ...],
+    spectral: tuple[Split, ...], local: tuple[Split, ...], relaxation: float, state: ADMMState
 ) -> tuple[tuple[Field, ...], Field]:
     """Update z and u. Returns the next carry, and the right-hand sides of the update of x."""
-    fields = [(image,) for image in blurred] + [split.term.operator(x) for split in local]
+    fields = [(image,) for image in state.blurred] + [split.term.operator(state.x) for split in local]
     carried, differences = [], []
-    for split, field, old in zip(spectral + local, fields, carry, strict=True):
-        fresh = isinstance(split.term.operator, Gradient)  # any other field belongs to the state
+    for split, field, old in zip(spectral + local, fields, state.carry, strict=True):
+        fresh = isinstance(split.term.operator, Gradient)  # other fields alias the state, and must stay
         pairs = zip(old, field, strict=True)
         v = tuple(torch.add(w, c, alpha=relaxation, out=reusable(c, w) if fresh else None) for w, c in pairs)
         u = split.term.excess(v, split.step) if split.shrinkage is None else split.shrinkage.apply(v)[0]

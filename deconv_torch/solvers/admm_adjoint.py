@@ -3,7 +3,6 @@
 It applies if every split has a ``Shrinkage`` and exactly one of them is local, as in TV deconvolution.
 """
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
@@ -17,6 +16,9 @@ from ..operators.fourier import irfft, multiplicity, rfft
 if TYPE_CHECKING:
     from .admm import ADMMState, Plan, Split
 
+Splits = tuple["Split", ...]
+Fields = tuple[Field, ...]
+
 
 class Factors(NamedTuple):
     """The conjugates of the plan's transfers and of minus its gains, and each frequency's multiplicity."""
@@ -26,13 +28,7 @@ class Factors(NamedTuple):
     multiplicity: Tensor
 
 
-def prepare(
-    spectral: list["Split"],
-    local: list["Split"],
-    transfers: Sequence[Tensor],
-    gains: Sequence[Tensor],
-    x: Tensor,
-) -> Factors | None:
+def prepare(spectral: Splits, local: Splits, transfers: Field, gains: Field, x: Tensor) -> Factors | None:
     """The factors of the backward pass, or ``None`` if it does not apply or no gradient is being taken."""
     applies = len(local) == 1 and all(split.shrinkage is not None for split in spectral + local)
     if not applies or not torch.is_grad_enabled() or torch.compiler.is_compiling():
@@ -43,7 +39,7 @@ def prepare(
 
 def step_and_save(plan: "Plan", state: "ADMMState") -> tuple["ADMMState", Any]:
     """ADMM's step, and the values that ``step_back`` needs, which the plain step overwrites."""
-    carry, sides, shrunk = _update_splits(plan.spectral + plan.local, plan.relaxation, *state)
+    carry, sides, shrunk = _update_splits(plan.spectral + plan.local, plan.relaxation, state)
     spectrum, parts, grid = plan.constant, tuple(rfft(side) for side in sides), state.x.shape[2:]
     for gain, part in zip(plan.gains, parts, strict=True):
         spectrum = torch.addcmul(spectrum, gain, part)
@@ -53,20 +49,17 @@ def step_and_save(plan: "Plan", state: "ADMMState") -> tuple["ADMMState", Any]:
 
 
 @fusable
-def _update_splits(
-    splits: tuple["Split", ...], relaxation: float, x: Tensor, blurred: Field, carry: tuple[Field, ...]
-) -> tuple[tuple[Field, ...], Field, tuple[Field, ...]]:
+def _update_splits(splits: Splits, relaxation: float, state: "ADMMState") -> tuple[Fields, Field, Fields]:
     """The next carry, the right-hand sides, and what each shrinkage saves."""
     operator, carried, differences, saved = splits[-1].term.operator, [], [], []
-    for split, field, old in zip(splits, [*((image,) for image in blurred), operator(x)], carry, strict=True):
+    fields = [(image,) for image in state.blurred] + [operator(state.x)]
+    for split, field, old in zip(splits, fields, state.carry, strict=True):
         assert split.shrinkage is not None
         v = tuple(torch.add(w, c, alpha=relaxation) for w, c in zip(old, field, strict=True))
         u, kept = split.shrinkage.apply(v)
-        pairs = zip(u, v, strict=True)
-        carried.append(tuple(torch.lerp(a, b, 1 - relaxation, out=reusable(a, b)) for a, b in pairs))
-        differences.append(
-            tuple(torch.lerp(a, b, 2 / relaxation) for a, b in zip(v, carried[-1], strict=True))
-        )
+        carry = [torch.lerp(a, b, 1 - relaxation, out=reusable(a, b)) for a, b in zip(u, v, strict=True)]
+        carried.append(tuple(carry))
+        differences.append(tuple(torch.lerp(a, b, 2 / relaxation) for a, b in zip(v, carry, strict=True)))
         saved.append(kept)
     sides = (*(field[0] for field in differences[:-1]), operator.adjoint(differences[-1]))
     return tuple(carried), sides, tuple(saved)
@@ -97,13 +90,8 @@ def step_back(plan: "Plan", saved: Any, cotangent: "ADMMState") -> tuple[Any, An
 
 @fusable
 def _update_splits_back(
-    splits: tuple["Split", ...],
-    relaxation: float,
-    trained: bool,
-    saved: tuple[Field, ...],
-    sides: Field,
-    carry: tuple[Field, ...],
-) -> tuple[tuple[Tensor, Field, tuple[Field, ...]], tuple[Any, ...]]:
+    splits: Splits, relaxation: float, trained: bool, saved: Fields, sides: Field, carry: Fields
+) -> tuple[tuple[Tensor, Field, Fields], tuple[Any, ...]]:
     """The gradients in the state and the shrinkages, from cotangents of the carry and of minus the sides."""
     operator, fields, gradients = splits[-1].term.operator, [], []
     differences = [*((side,) for side in sides[:-1]), operator(sides[-1])]

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from ..autodiff.implicit import FixedPoint, Implicit
-from ..autodiff.modes import Checkpointed, GradientMode, Job, Residuals, Truncated, Unrolled
+from ..autodiff.modes import BoundSolver, Checkpointed, GradientMode, Residuals, Truncated, Unrolled
 from ..backend.fusion import Compile, Fusion, decide, untraced
 from ..backend.heap import reusing_memory
 from ..backend.internals import differentiating_forward, exporting, greatest, has_values
@@ -32,13 +32,8 @@ _MODES: dict[str, Callable[[], GradientMode]] = {
     "implicit": Implicit,
 }
 
-
-_checking = ContextVar("checking", default=True)
-
-
-def checking() -> bool:
-    """Whether the solve that is being prepared may read values back to check them."""
-    return _checking.get()
+CHECKING = ContextVar("checking", default=True)
+"""Whether the solve that is being prepared may read values back from the device to check them."""
 
 
 def gradient_mode(gradient: str | GradientMode) -> GradientMode:
@@ -67,7 +62,7 @@ class Solution(Generic[State]):
         state: the solver's last state; pass it as ``start`` for a warm start.
         status: whether every batch item met the stopping test, or one is stuck.
         iterations: the steps taken by the slowest item.
-        history: lists, an entry for each look at the iterate: ``iteration``, the largest relative
+        history: lists, an entry for each check of the iterate: ``iteration``, the largest relative
             ``change`` in one step, the largest ``norm``, and whatever ``monitor`` returned.
         residuals: of a ``fixed_point`` or ``implicit`` gradient.
     """
@@ -162,14 +157,13 @@ class Solver(nn.Module, Generic[Plan, State]):
         """
         mode, tracing = gradient_mode(gradient), torch.compiler.is_compiling()
         reads = check_finite or tolerance or stop or (mode.at_solution and torch.is_grad_enabled())
-        if tracing and reads and not exporting():  # no graph can hold such a loop
+        if tracing and reads and not exporting():  # a graph cannot hold a loop that reads values back
             options: dict[str, Any] = {"iterations": iterations, "tolerance": tolerance, "gradient": mode}
             options |= {"start": start, "compile": compile, "stop": stop, "monitor": monitor}
             return _forward_untraced(self, problem, progress=progress, check_finite=check_finite, **options)
         expected = min(iterations, 100) if tolerance or stop else iterations
-        fusion = Fusion(
-            False if tracing else decide(compile, problem.initial.numel(), expected, problem.initial.device)
-        )
+        size, device = problem.initial.numel(), problem.initial.device
+        fusion = Fusion(False if tracing else decide(compile, size, expected, device))
         mode = Unrolled() if tracing and mode.at_solution else mode
         with full_precision(problem.initial):
             plan = self.prepare(problem) if tracing or check_finite else self._prepare_unchecked(problem)
@@ -181,15 +175,14 @@ class Solver(nn.Module, Generic[Plan, State]):
         def watch(state: State) -> Tensor:
             return problem.domain.crop(self.read(plan, state))
 
-        def test(state: State, previous: State, count: int) -> Tensor:
+        def stops(state: State, previous: State, count: int) -> Tensor:
             assert stop is not None
             return stop(self.read(plan, state), self.read(plan, previous), count)
 
-        loop = Loop(
-            step, watch, iterations, tolerance, test if stop else None, monitor, progress, check_finite
-        )
+        stop_test = stops if stop else None
+        loop = Loop(step, watch, iterations, tolerance, stop_test, monitor, progress, check_finite)
         with full_precision(problem.initial), nullcontext() if tracing else reusing_memory(problem.initial):
-            job = Job(
+            bound = BoundSolver(
                 loop=loop,
                 start=self.start(plan) if start is None else start,
                 cold_start=partial(self.start, plan),
@@ -200,7 +193,9 @@ class Solver(nn.Module, Generic[Plan, State]):
                 residuals=Residuals(),
                 fused=fusion.mode,
             )
-            trace, x = (mode if torch.is_grad_enabled() or differentiating_forward() else Unrolled()).run(job)
+            trace, x = (mode if torch.is_grad_enabled() or differentiating_forward() else Unrolled()).run(
+                bound
+            )
         status = Status.CONVERGED if trace.converged else Status.MAX_ITERATIONS
         if (stuck := self.stuck(trace.result)) is not None and has_values(stuck) and greatest(stuck)[0]:
             status = Status.STALLED
@@ -211,15 +206,15 @@ class Solver(nn.Module, Generic[Plan, State]):
             status=status,
             iterations=trace.count,
             history={key: [row[key] for row in trace.history] for row in trace.history[:1] for key in row},
-            residuals=job.residuals,
+            residuals=bound.residuals,
         )
 
     def _prepare_unchecked(self, problem: Solvable) -> Plan:
-        token = _checking.set(False)
+        token = CHECKING.set(False)
         try:
             return self.prepare(problem)
         finally:
-            _checking.reset(token)
+            CHECKING.reset(token)
 
 
 _forward_untraced = untraced(Solver.forward)

@@ -42,7 +42,8 @@ class ConjugateGradient(Solver[FilterPlan, CGState]):
         active = dot(state.direction, state.direction) > noise
         if not torch.is_grad_enabled():
             return cg_step(product, plan.filter, state, active)
-        # On the tape, each step must depend on the data: take the true residual, and keep filtering at rest.
+        # For autograd, each step must depend on the data. So it takes the true residual, and an item that has
+        # converged goes on taking Wiener steps.
         residual = -plan.problem.gradient(state.x)
         new = cg_step(product, plan.filter, state._replace(residual=residual), active)
         return new._replace(x=torch.where(active, new.x, state.x + new.direction))

@@ -18,7 +18,7 @@ from .settings import Setting, check_steps, choose_distance, scheduled
 class _Plan(NamedTuple):
     problem: Problem
     smooth: tuple[Term, ...]
-    rough: Term | None
+    nonsmooth: Term | None
     distance: Distance
     steps: Tensor
 
@@ -77,11 +77,13 @@ class ForwardBackward(Solver[_Plan, ForwardBackwardState]):
 
     def prepare(self, problem: Problem) -> _Plan:
         distance = choose_distance(self.distance, problem)
-        rough = [term for term in problem.terms if not term.smooth]
-        simple = len(rough) == 1 and isinstance(rough[0].operator, Identity) and not problem.domain.tied
-        if rough and not (simple and isinstance(distance, Euclidean)):
+        nonsmooth = [term for term in problem.terms if not term.smooth]
+        simple = (
+            len(nonsmooth) == 1 and isinstance(nonsmooth[0].operator, Identity) and not problem.domain.tied
+        )
+        if nonsmooth and not (simple and isinstance(distance, Euclidean)):
             raise ValueError(
-                f"ForwardBackward needs a gradient, which {type(rough[-1]).__name__} lacks; "
+                f"ForwardBackward needs a gradient, which {type(nonsmooth[-1]).__name__} lacks; "
                 "use ADMM or PrimalDual, or give the term some smoothing"
             )
         smooth = tuple(term for term in problem.terms if term.smooth)
@@ -92,7 +94,7 @@ class ForwardBackward(Solver[_Plan, ForwardBackwardState]):
             steps = given[None]
             bounded = all(term.curvature() is not None for term in smooth)
             check_steps(steps, peak(problem.majorant(smooth)) if bounded else given.new_zeros(()), distance)
-        return _Plan(problem, smooth, rough[0] if rough else None, distance, steps)
+        return _Plan(problem, smooth, nonsmooth[0] if nonsmooth else None, distance, steps)
 
     def start(self, plan: _Plan) -> ForwardBackwardState:
         mirror = plan.distance.mirror(plan.problem.initial)
@@ -116,4 +118,4 @@ class ForwardBackward(Solver[_Plan, ForwardBackwardState]):
     def _move(self, plan: _Plan, mirror: Tensor, taken: Tensor) -> Tensor:
         x, step = plan.distance.point(mirror), scheduled(plan.steps, taken, mirror)
         move = step * plan.problem.gradient(plan.problem.domain.tie(x), plan.smooth)
-        return move if plan.rough is None else move + plan.rough.excess((x - move,), step)[0]
+        return move if plan.nonsmooth is None else move + plan.nonsmooth.excess((x - move,), step)[0]

@@ -1,6 +1,5 @@
 """The primal-dual method of Chambolle and Pock, with Bregman distances."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -15,8 +14,6 @@ from ..terms import Distance, IntervalEntropy, Term
 from ..terms.base import Scalar, like
 from .base import Solver
 from .settings import TUNING, Setting, check_steps, choose_distance, penalties, scheduled
-
-Descend = Callable[[Distance, Tensor, Tensor], Tensor]
 
 
 class _Dual(NamedTuple):
@@ -115,13 +112,13 @@ class PrimalDual(Solver[_Plan, PrimalDualState]):
         return PrimalDualState(mirror, duals, x, counter(x))
 
     def step(self, plan: _Plan, state: PrimalDualState) -> PrimalDualState:
-        new = _advance(plan, state, _descend)
+        new = _advance(plan, state, stationary=False)
         if not self.ergodic:
             return new
         return new._replace(x=torch.lerp(state.x, new.x, 1 / per_item(new.taken, new.x).to(new.x.dtype)))
 
     def stationary_step(self, plan: _Plan, state: PrimalDualState) -> PrimalDualState:
-        return _advance(plan, state, Distance.settle)
+        return _advance(plan, state, stationary=True)
 
     def _dual(self, term: Term, sigma: Tensor) -> _Dual:
         box = term.dual_box() if self.dual_distance == "entropy" else None
@@ -130,22 +127,18 @@ class PrimalDual(Solver[_Plan, PrimalDualState]):
         return _Dual(term, sigma, tuple(IntervalEntropy(-r / sigma, r / sigma) for r in box[0]), box[1])
 
 
-def _descend(distance: Distance, z: Tensor, move: Tensor) -> Tensor:
-    return distance.descend(z, move)
-
-
-def _advance(plan: _Plan, state: PrimalDualState, descend: Descend) -> PrimalDualState:
+def _advance(plan: _Plan, state: PrimalDualState, stationary: bool) -> PrimalDualState:
     problem, pairs = plan.problem, list(zip(plan.duals, state.duals, strict=True))
     x = problem.domain.tie(plan.distance.point(state.mirror))
-    slope = problem.domain.tie(
-        total(dual.step * dual.term.operator.adjoint(_point(dual, p)) for dual, p in pairs)
-    )
+    pull = total(dual.step * dual.term.operator.adjoint(_point(dual, p)) for dual, p in pairs)
+    slope = problem.domain.tie(pull)
     if plan.explicit:
         slope = slope + problem.gradient(x, plan.explicit)
-    mirror = descend(plan.distance, state.mirror, scheduled(plan.steps, state.taken, x) * slope)
+    descend = plan.distance.settle if stationary else plan.distance.descend
+    mirror = descend(state.mirror, scheduled(plan.steps, state.taken, x) * slope)
     new = problem.domain.tie(plan.distance.point(mirror))
     ahead = torch.lerp(x, new, 2.0)
-    duals = tuple(_ascend(dual, p, dual.term.operator(ahead), descend) for dual, p in pairs)
+    duals = tuple(_ascend(dual, p, dual.term.operator(ahead), stationary) for dual, p in pairs)
     return PrimalDualState(mirror, duals, new, state.taken + 1)
 
 
@@ -154,10 +147,9 @@ def _point(dual: _Dual, p: Field) -> Field:
 
 
 @fusable
-def _ascend(dual: _Dual, p: Field, image: Field, descend: Descend) -> Field:
+def _ascend(dual: _Dual, p: Field, image: Field, stationary: bool) -> Field:
     pairs = list(zip(p, image, strict=True))
     if not dual.boxes:
         return dual.term.excess(tuple(a + b for a, b in pairs), 1 / dual.step)
-    return tuple(
-        descend(dual.boxes[i % len(dual.boxes)], a, dual.target - b) for i, (a, b) in enumerate(pairs)
-    )
+    steps = [box.settle if stationary else box.descend for box in dual.boxes]
+    return tuple(steps[i % len(steps)](a, dual.target - b) for i, (a, b) in enumerate(pairs))

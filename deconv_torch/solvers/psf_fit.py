@@ -20,7 +20,7 @@ class PSFFit:
     Args:
         psf: ``(B, 1, *size)``.
         sharp, blurred, masks: matching ``(B or 1, 1, *grid)`` tensors, such as the two image gradients.
-        least: added to Σ ‖sharp‖², so that an image without edges says nothing.
+        least: added to Σ ‖sharp‖², so that an image without edges leaves the PSF as it is.
     """
 
     def __init__(

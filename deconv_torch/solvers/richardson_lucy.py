@@ -1,7 +1,7 @@
 """Richardson-Lucy iteration."""
 
 import math
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -39,11 +39,11 @@ class _Plan(NamedTuple):
     boosted: Tensor
     """The same, with the whole boost."""
     boost_damping: Tensor
-    """From 0 without a boost toward 1."""
+    """The extra damping that the boost needs: 0 without a boost, and nearer to 1 the larger it is."""
     data: PoissonData
     weights: Tensor
     limits: tuple[Tensor, ...]
-    """If the sensor clips, the least and the most by which each pixel can pull."""
+    """If the sensor clips, the bounds on each pixel's y / (A x + b) − 1, which make its misfit one-sided."""
     priors: tuple[GoodRoughness, ...]
     sensitivity: Tensor
     """Aᵀ mask, plus the priors' damping."""
@@ -91,12 +91,8 @@ class RichardsonLucy(Solver[_Plan, RichardsonLucyState]):
         first, *others = problem.terms
         data = first.data if isinstance(first, ClippedData) else first
         priors = tuple(term for term in others if isinstance(term, GoodRoughness))
-        if not (
-            len(priors) == len(others)
-            and isinstance(data, PoissonData)
-            and isinstance(data.operator, Convolution)
-            and isinstance(problem.constraint, NonNegative)
-        ):
+        allowed = len(priors) == len(others) and isinstance(problem.constraint, NonNegative)
+        if not (allowed and isinstance(data, PoissonData) and isinstance(data.operator, Convolution)):
             raise ValueError(
                 "RichardsonLucy solves one PoissonData term under NonNegative, with no prior but "
                 "GoodRoughness; use ADMM"
@@ -107,7 +103,7 @@ class RichardsonLucy(Solver[_Plan, RichardsonLucyState]):
             sensitivity = problem.domain.tie(blur.adjoint((weights.expand_as(problem.initial),))).clamp_min(0)
         adjoint = blur.transfer.conj() * (1 / math.prod(problem.initial.shape[2:]))
         image, gain = problem.domain.crop(problem.initial), power(blur.transfer)
-        # 1 for a flat image. Near 0 for stars, whose dark sky a boost would upset.
+        # The evenness is 1 for a flat image, and near 0 for stars, whose dark sky a boost would upset.
         evenness = ratio(item_mean(image, image).square(), item_mean(image.square(), image)).square()
         # Holes in the data mix the frequencies, and a boost then overshoots.
         inside = problem.domain.crop(weights.expand_as(problem.initial))
@@ -117,10 +113,10 @@ class RichardsonLucy(Solver[_Plan, RichardsonLucyState]):
         least = (peak(data.observed) * torch.finfo(sensitivity.dtype).eps).clamp_min(1e-18).detach()
         damping, largest = extra / (1 + extra), peak(sensitivity)
         sensitivity = total([sensitivity, *(prior.damping(sensitivity) for prior in priors)])
-        sides = ((1, -math.inf), (-1, math.inf)) if isinstance(first, ClippedData) else ()
-        limits = tuple(
-            like(far, image).where(cast(ClippedData, first).side != side, 0) for side, far in sides
-        )
+        limits: Field = ()
+        if isinstance(first, ClippedData):
+            lower, upper = like(-math.inf, image), like(math.inf, image)
+            limits = lower.where(first.side != 1, 0), upper.where(first.side != -1, 0)
         return _Plan(
             problem, adjoint, boosted, damping, data, weights, limits, priors, sensitivity, largest, least
         )
@@ -133,11 +129,11 @@ class RichardsonLucy(Solver[_Plan, RichardsonLucyState]):
     def step(self, plan: _Plan, state: RichardsonLucyState) -> RichardsonLucyState:
         if not self.accelerate:
             return self.stationary_step(plan, state)
-        share = 1 / (
-            1 + (per_item(state.taken, state.x).to(state.x.dtype) / TUNING.half_life) ** TUNING.fading
-        )
+        taken = per_item(state.taken, state.x).to(state.x.dtype)
+        share = 1 / (1 + (taken / TUNING.half_life) ** TUNING.fading)
         adjoint = plan.adjoint
-        adjoint = adjoint if self.boost == 1 else torch.lerp(adjoint, plan.boosted, share.to(adjoint))
+        if self.boost != 1:
+            adjoint = torch.lerp(adjoint, plan.boosted, share.to(adjoint))
         ascent = _ascent(plan, state.ahead, adjoint)
         # The boost spreads the ascent onto pixels that the data barely see, so those are damped more.
         boost_damping = share * plan.boost_damping
@@ -152,10 +148,8 @@ class RichardsonLucy(Solver[_Plan, RichardsonLucyState]):
 
 def _ascent(plan: _Plan, x: Tensor, adjoint: Tensor) -> Tensor:
     """The gradient of the log-posterior, Aᵀ mask (y / (A x + b) − 1) − ∇R, with this ``adjoint`` for Aᵀ."""
-    data = plan.data
-    excess = _excess(
-        data.observed, data.operator(x)[0], plan.weights, data.background, plan.least, plan.limits
-    )
+    data, (blurred,) = plan.data, plan.data.operator(x)
+    excess = _excess(data.observed, blurred, plan.weights, data.background, plan.least, plan.limits)
     ascent = irfft(times(rfft(excess), adjoint), x.shape[2:], divided=True)
     return plan.problem.domain.tie(_with_priors(ascent, x, plan.priors) if plan.priors else ascent)
 

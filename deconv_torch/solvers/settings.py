@@ -13,15 +13,15 @@ from ..operators.base import total
 from ..problems import Problem
 from ..terms import Distance, Euclidean, Term
 from ..terms.base import Scalar, like
-from .base import checking
+from .base import CHECKING
 
 
 class Tuning(NamedTuple):
     """The constants of automatic penalties and steps, which the splitting solvers share."""
 
     absent_prior: float = 0.01  # without a prior, this share of the data's curvature stands in; set by hand
-    step_limit: float = 20.0  # stable steps that a schedule or an entropy may take at once; set by hand
-    dual_scale: float = 1.5  # ``PrimalDual`` does best with penalties this much below ADMM's; set by hand
+    step_limit: float = 20.0  # a schedule's or an entropy's longest step, over the stable one; set by hand
+    dual_scale: float = 1.5  # ``PrimalDual`` does best with ADMM's penalties divided by this; set by hand
     dual_margin: float = 0.01  # the share by which it keeps within its bound on the steps; set by hand
 
 
@@ -59,10 +59,8 @@ def penalties(terms: Sequence[Term], scale: Tensor, given: Tensor | None = None)
     """
     own = terms[0].stiffness(scale)
     priors = [(term.stiffness(scale) if given is None else given).clamp_min(1e-12) for term in terms[1:]]
-    return [
-        (own * total(priors or [TUNING.absent_prior * own]).minimum(own)).clamp_min(1e-24).sqrt(),
-        *priors,
-    ]
+    margin = total(priors or [TUNING.absent_prior * own]).minimum(own)
+    return [(own * margin).clamp_min(1e-24).sqrt(), *priors]
 
 
 def scheduled(steps: Tensor, taken: Tensor, reference: Tensor) -> Tensor:
@@ -73,7 +71,7 @@ def scheduled(steps: Tensor, taken: Tensor, reference: Tensor) -> Tensor:
 
 def check_steps(steps: Tensor, lipschitz: Tensor, distance: Distance) -> None:
     """Refuse steps that cannot converge: under a constraint they would oscillate, not overflow."""
-    if not (has_values(steps) and checking()):
+    if not (has_values(steps) and CHECKING.get()):
         return
     shortest, longest, stiffest = greatest(-steps, steps, lipschitz)
     stable = 1 / max(stiffest, 1e-30)

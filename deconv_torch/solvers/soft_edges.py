@@ -16,13 +16,13 @@ from .psf_fit import PSFFit
 _GRADIENT = Gradient()
 
 
-class Settings(NamedTuple):
+class StepParameters(NamedTuple):
     """The positive values of one step, for an image whose standard deviation is 0.2.
 
     Attributes:
         weight: the price of an edge in the cartoon.
-        thresholds: ``(n,)``, of the cartoon's edges, in turn.
-        edge: the fit takes the gradients above this.
+        thresholds: ``(n,)``, the falling thresholds on the cartoon's gradients.
+        edge: the PSF is fitted to the gradients above this.
         ridge, roughness: the weights of ‖k‖² and of ‖∇k‖² in the fit.
         pruning: entries below this share of the PSF's typical height fade.
         step: how far the PSF moves to the fit.
@@ -37,11 +37,11 @@ class Settings(NamedTuple):
     step: Tensor
 
 
-class Round(NamedTuple):
-    """Grey images ``(B, 1, H, W)`` with their PSFs so far, and the settings of the next step."""
+class SoftEdgeProblem(NamedTuple):
+    """Grey images ``(B, 1, H, W)`` with their PSFs so far, and the parameters of the next step."""
 
     observation: Observation
-    settings: Settings
+    parameters: StepParameters
 
     @property
     def domain(self) -> Domain:
@@ -55,39 +55,38 @@ class Round(NamedTuple):
 
 class SoftEdgeState(NamedTuple):
     x: Tensor
-    """The data, with the last estimate's prediction where there are none."""
+    """The data, with the last prediction in place of missing pixels."""
     psf: Tensor
 
 
-class SoftEdges(Solver[Round, SoftEdgeState]):
+class SoftEdges(Solver[SoftEdgeProblem, SoftEdgeState]):
     """``SparseEdges`` with a smooth gate g(v, t) = v · |v|⁴ / (|v|⁴ + t⁴) in place of each threshold t."""
 
-    def start(self, plan: Round) -> SoftEdgeState:
+    def start(self, plan: SoftEdgeProblem) -> SoftEdgeState:
         observation, domain = plan.observation, plan.domain
         extended = domain.extend(observation.image)
         seamless = multiply(extended, 1 / (1 + max(observation.psf.shape[2:]) * _GRADIENT.gram(extended)))
         return SoftEdgeState(torch.lerp(seamless, extended, _valid(observation)), observation.psf)
 
-    def step(self, plan: Round, state: SoftEdgeState) -> SoftEdgeState:
-        (x, psf), settings, valid = state, plan.settings, _valid(plan.observation)
+    def step(self, plan: SoftEdgeProblem, state: SoftEdgeState) -> SoftEdgeState:
+        (x, psf), parameters, valid = state, plan.parameters, _valid(plan.observation)
         grid, cartoon, laplacian = x.shape[2:], x, _GRADIENT.gram(x)
         response = transfer(psf, grid)
         gain, back = power(response), response.conj() * rfft(x)
-        for threshold in settings.thresholds.unbind():
-            penalty = settings.weight / threshold**2
+        for threshold in parameters.thresholds.unbind():
+            penalty = parameters.weight / threshold**2
             pull = rfft(_GRADIENT.adjoint(_gated(_GRADIENT(cartoon), threshold)))
             cartoon = irfft((back + penalty * pull) / (gain + penalty * laplacian), grid)
         x = torch.lerp(multiply(cartoon, response), plan.initial, valid)
 
-        edges = _gated(_GRADIENT(cartoon), settings.edge)
-        squares = PSFFit(
-            psf, edges, _GRADIENT(x), tuple(valid * valid.roll(-1, axis) for axis in (2, 3)), least=1e-3
-        )
+        edges = _gated(_GRADIENT(cartoon), parameters.edge)
+        masks = tuple(valid * valid.roll(-1, axis) for axis in (2, 3))
+        squares = PSFFit(psf, edges, _GRADIENT(x), masks, least=1e-3)
         # The fewer the edges, the less they say about the PSF.
-        ridge = settings.ridge + 0.3 / (total(dot(edge, edge) for edge in edges) + 1e-3)
-        fit = normalize(squares.nonnegative(ridge, settings.roughness, iterations=10) + 1e-4 * psf, 2)
-        (fit,) = _gated((fit,), settings.pruning * dot(fit, fit))
-        return SoftEdgeState(x, normalize(torch.lerp(psf, normalize(fit, 2), settings.step).relu(), 2))
+        ridge = parameters.ridge + 0.3 / (total(dot(edge, edge) for edge in edges) + 1e-3)
+        fit = normalize(squares.nonnegative(ridge, parameters.roughness, iterations=10) + 1e-4 * psf, 2)
+        (fit,) = _gated((fit,), parameters.pruning * dot(fit, fit))
+        return SoftEdgeState(x, normalize(torch.lerp(psf, normalize(fit, 2), parameters.step).relu(), 2))
 
 
 def _gated(field: Field, threshold: Tensor) -> Field:

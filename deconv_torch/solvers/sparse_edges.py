@@ -24,7 +24,7 @@ class Tuning(NamedTuple):
     The shipped ``PSFSearch`` was trained on cartoons made with these ``thresholds``.
     """
 
-    thresholds: tuple[float, ...] = (0.4, 0.22, 0.12, 0.065, 0.035, 0.018)  # of the cartoon's edges, in turn
+    thresholds: tuple[float, ...] = (0.4, 0.22, 0.12, 0.065, 0.035, 0.018)  # on the cartoon's gradients
     edge: tuple[float, float] = (0.015, 3.0)  # the fit takes gradients above a + b σ
     largest_edge: float = 0.1  # the cap on that threshold
     roughness: tuple[float, float] = (2.0, 150.0)  # the weight of ‖∇k‖² is a σ + b σ²
@@ -77,14 +77,14 @@ class EdgePlan(NamedTuple):
 
 class EdgeState(NamedTuple):
     x: Tensor
-    """The data, with the last estimate's prediction where there are none, or it exceeds a clipped one."""
+    """The data. The last prediction fills in missing pixels, and clipped ones where it is brighter."""
     psf: Tensor
-    notes: tuple[Tensor, ...] = ()
-    """Whatever else ``update`` returned."""
+    auxiliary: tuple[Tensor, ...] = ()
+    """What a subclass's ``update`` returned after the PSF, such as an estimate of its error."""
 
 
-class Fit(NamedTuple):
-    """What the last PSF makes of the data: its transfer function, the cartoon, and that blurred again."""
+class Prediction(NamedTuple):
+    """The last PSF's transfer function, the cartoon that it gives, and that cartoon blurred again."""
 
     response: Tensor
     cartoon: Tensor
@@ -122,15 +122,15 @@ class SparseEdges(Solver[EdgePlan, EdgeState]):
             pull = rfft(_pull(cartoon, cartoon.new_full((), threshold)))
             inverse = torch.addcmul(gain, penalty, plan.laplacian).reciprocal()
             cartoon = irfft((back + penalty * pull) * inverse, grid)
-        fit = Fit(response, cartoon, multiply(cartoon, response))
+        fit = Prediction(response, cartoon, multiply(cartoon, response))
         observed = plan.level.observation.data.observed
         x = observed.where(plan.clipped < TUNING.clipped, observed.maximum(fit.predicted))
         x = x.where(plan.valid, fit.predicted)
-        psf, *notes = self.update(plan, state._replace(x=x), fit)
-        return EdgeState(x, framed(psf), tuple(notes))
+        psf, *auxiliary = self.update(plan, state._replace(x=x), fit)
+        return EdgeState(x, framed(psf), tuple(auxiliary))
 
-    def update(self, plan: EdgePlan, state: EdgeState, fit: Fit) -> tuple[Tensor, ...]:
-        """The next PSF, followed by any notes on it."""
+    def update(self, plan: EdgePlan, state: EdgeState, fit: Prediction) -> tuple[Tensor, ...]:
+        """The next PSF, followed by the state's ``auxiliary`` outputs, if there are any."""
         noise, last, finest = plan.level.noise, state.psf, plan.level.finest
         threshold = (TUNING.edge[0] + TUNING.edge[1] * noise).clamp_max(TUNING.largest_edge)
         edges = strong_edges(fit.cartoon, threshold if finest else TUNING.coarse_edge)
@@ -140,7 +140,7 @@ class SparseEdges(Solver[EdgePlan, EdgeState]):
         clear = avg_pool2d(plan.clipped, 3, 1, 1) < TUNING.clipped
         squares = PSFFit(last, edges, _GRADIENT(state.x), tuple(mask * clear for mask in plan.masks))
         psf = squares.nonnegative(ridge, roughness if finest else TUNING.coarse_roughness) + 1e-9 * last
-        # A bright spot, where the camera rested, must not cost the faint trail beside it.
+        # Where the camera rested, the PSF has a bright spot. Prune less then, to keep the faint trail.
         evenness = (TUNING.evenness * dot(last, last) / peak(last)).clamp_max(1)
         return (pruned(psf, (TUNING.pruning + noise) * evenness if finest else TUNING.coarse_pruning),)
 

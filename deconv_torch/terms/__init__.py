@@ -4,8 +4,7 @@ from .base import PointwiseTerm, Term
 from .constraints import Box, Constraint, NonNegative, Simplex
 from .data import GaussianData, L1Data, Linear, PoissonData
 from .distances import Distance, Entropy, Euclidean, IntervalEntropy, SimplexEntropy
-from .priors import Denoiser, Sparsity, Tikhonov
-from .roughness import GoodRoughness
+from .priors import Denoiser, GoodRoughness, Sparsity, Tikhonov
 from .sensor import ClippedData, PoissonGaussianData, RobustData
 from .total_variation import TotalVariation
 

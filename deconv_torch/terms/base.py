@@ -14,7 +14,7 @@ Scalar = float | Tensor
 def like(value: Scalar, reference: Tensor) -> Tensor:
     """``value`` as a tensor with the dtype, device and number of axes of ``reference``."""
     if not isinstance(value, Tensor):
-        # A product, since a kernel would have to be compiled anew for each value that fills a tensor.
+        # Not ``new_full``, for which a compiled kernel would have to be compiled again for each value.
         return reference.new_ones((1,) * reference.ndim) * value
     return value.to(reference).reshape((1,) * (reference.ndim - value.ndim) + value.shape)
 
@@ -131,15 +131,11 @@ class PointwiseTerm(Term):
     @property
     def uniform(self) -> bool:
         """Whether every pixel has the same weight."""
-        return not self.masked and (not isinstance(self.weight, Tensor) or _constant_in_space(self.weight))
+        shape = self.weight.shape if isinstance(self.weight, Tensor) else ()
+        return not self.masked and all(n == 1 for n in (shape[2:] if len(shape) > 3 else shape))
 
     def _weighted(self, z: Field) -> list[tuple[Tensor, Scalar]]:
         return [(c, self.weights[i % len(self.weights)]) for i, c in enumerate(z)]
-
-
-def _constant_in_space(weight: Tensor) -> bool:
-    spatial = weight.shape[2:] if weight.ndim > 3 else weight.shape
-    return all(n == 1 for n in spatial)
 
 
 def soft_threshold(z: Tensor, threshold: Tensor) -> Tensor:

@@ -25,8 +25,8 @@ class Curvature(Term):
         return tuple(inner(row, z) for row in self.rows)
 
 
-class _Taped(Term):
-    """The same for any smooth term, by autograd through its gradient."""
+class _AutogradCurvature(Term):
+    """½ zᵀ H z for the Hessian H of any smooth term, which autograd takes from its gradient."""
 
     smooth, proximal = True, False
 
@@ -44,10 +44,11 @@ def curvature_at(term: Term, x: Tensor) -> Term:
     with torch.no_grad():
         if isinstance(term, (GaussianData, Tikhonov)):
             return Tikhonov(1.0, term.operator, mask=tuple(like(weight, x) for weight in term.weights))
-        taped = _Taped(term, term.operator(x))
+        general = _AutogradCurvature(term, term.operator(x))
         if not isinstance(term, TotalVariation) or term.norm == "colour":
-            return taped
-        # Pixels do not interact, so a product for each axis gives every matrix. Those are cheaper, and fuse.
-        axes = range(len(taped.z))
-        units = [tuple(torch.full_like(taped.z[j], i == j) for j in axes) for i in axes]
-        return Curvature(term.operator, tuple(map(taped.gradient, units)))
+            return general
+        # Pixels do not interact, so one product for each axis gives every pixel's matrix. Applying those
+        # matrices is cheaper than autograd, and can be fused.
+        axes = range(len(general.z))
+        units = [tuple(torch.full_like(general.z[j], i == j) for j in axes) for i in axes]
+        return Curvature(term.operator, tuple(map(general.gradient, units)))

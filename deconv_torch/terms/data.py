@@ -121,8 +121,7 @@ class Linear(Term):
         cost: the price of each label, on the channel axis, at each pixel.
     """
 
-    smooth = True
-    proximal = False
+    smooth, proximal = True, False
 
     def __init__(self, cost: Tensor) -> None:
         super().__init__(Identity())

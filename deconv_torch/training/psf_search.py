@@ -52,8 +52,8 @@ def losses(
     cases: dict[int, deque[tuple[Tensor, ...]]] = defaultdict(lambda: deque(maxlen=_REMEMBERED))
     while True:
         state, truth = next(running[random.integers(_SEARCHES)])
-        cases[truth.shape[2]].append((*map_tensors(Tensor.detach, state.notes[1:]), truth))
-        loss, error = _loss(state.psf, state.notes[0], truth)
+        cases[truth.shape[2]].append((*map_tensors(Tensor.detach, state.auxiliary[1:]), truth))
+        loss, error = _loss(state.psf, state.auxiliary[0], truth)
 
         kept = list(cases.values())
         counts = np.array([len(same) for same in kept])

@@ -96,7 +96,7 @@ def descend(pyramid: Pyramid, effort: Effort, compile: bool) -> Iterator[list[Ca
         level = pyramid.level(index, part, pyramid.finer(index, psfs.flatten(0, 1)[:, None]))
         solution = search(level, iterations=effort.steps[min(index, 2)], compile=compile)
         psfs, errors = (
-            x.unflatten(0, (count, -1)) for x in (solution.state.psf[:, 0], solution.state.notes[0])
+            x.unflatten(0, (count, -1)) for x in (solution.state.psf[:, 0], solution.state.auxiliary[0])
         )
         if (
             index > 1
