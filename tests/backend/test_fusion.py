@@ -100,5 +100,6 @@ def test_fusion_works_without_torchs_private_names(monkeypatch):
 
 
 def test_a_transform_says_that_it_runs_eagerly():
+    layer, psf = dt.nn.TVDeconvolution(iterations=1, compile=True), dt.psf.gaussian(1.0, size=3)
     with pytest.warns(dt.DeconvolutionWarning, match="runs eagerly.*torch.func"):
-        torch.func.grad(lambda x: Fusion(True).run(differences, x)[1].sum())(torch.rand(1, 1, 4, 4))
+        torch.func.grad(lambda x: layer(x, psf).sum())(torch.rand(1, 1, 4, 4))

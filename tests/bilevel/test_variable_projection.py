@@ -9,7 +9,6 @@ from scipy.stats import multivariate_normal
 
 import deconv_torch as dt
 from deconv_torch.bilevel import GaussNewton, ImplicitFiltering, VariableProjection
-from deconv_torch.bilevel.variable_projection import weighted_gcv
 from deconv_torch.terms import Box
 
 POINT = torch.tensor([0.9, 1.2], dtype=torch.float64)
@@ -69,7 +68,8 @@ def test_gcv_by_a_probe_matches_the_closed_form():
     closed = np.mean(np.abs(damped * np.fft.fft2(image[0, 0], norm="ortho")) ** 2) / damped.mean() ** 2
     reduced = VariableProjection(image, model, 0.01, nonnegative=False, boundary="circular")
     assert reduced.cross_validation(POINT[None], 0.1).item() == pytest.approx(closed, rel=0.04)
-    assert 0.007 < weighted_gcv(image, psf).item() < 0.03  # the noise-to-signal ratio is 0.01
+    problem, _ = replace(reduced, weight=None, iterations=1).solve(POINT[None])
+    assert 0.007 < problem.terms[1].weight.item() < 0.03  # the noise-to-signal ratio is 0.01
 
 
 def test_gauss_newton_solves_rosenbrock_within_bounds():

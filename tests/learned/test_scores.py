@@ -1,8 +1,10 @@
+import json
+
 import numpy as np
 import pytest
 
-from deconv_torch.experiments.runner import launch
-from deconv_torch.learned.files import SHIPPED, read_record
+from deconv_torch.cli import main
+from deconv_torch.learned.files import SHIPPED
 from scripts.benchmarks.quality import known_psf
 
 
@@ -18,5 +20,6 @@ def test_set12_keeps_its_31_3_db(data_root):
 def test_the_shipped_config_builds_the_shipped_model(name, tmp_path):
     data = "data.root=null data.exclude=null data.held_out=3 data.size=40"
     small = f"{data} trainer.steps=1 trainer.examples=1 output_dir={tmp_path}"
-    launch(small.split(), saved=SHIPPED / name / "config.yaml")
-    assert read_record(tmp_path / "model.json") == read_record(SHIPPED / name / "model.json")
+    assert main(["run", "--config", str(SHIPPED / name / "config.yaml"), *small.split()]) == 0
+    built, shipped = (json.loads((run / "model.json").read_text()) for run in (tmp_path, SHIPPED / name))
+    assert built == shipped

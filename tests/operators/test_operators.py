@@ -5,16 +5,7 @@ from scipy import ndimage, signal
 from torch.autograd import forward_ad
 
 from deconv_torch.operators import Blur, Convolution, Domain, FilterBank, Gradient, Identity
-from deconv_torch.operators.fourier import (
-    fast_length,
-    irfft,
-    multiply,
-    power,
-    rfft,
-    spectral_mean,
-    taps,
-    transfer,
-)
+from deconv_torch.operators.fourier import irfft, rfft, spectral_mean
 
 SHAPES = [
     ((45, 45), (5, 5)),
@@ -82,7 +73,9 @@ def test_adjoint_and_gram_describe_the_operator(make, shape):
     z = tuple(torch.randn_like(c) for c in operator(x))
     product = sum((a * b).sum() for a, b in zip(operator(x), z, strict=True))
     assert abs((x * operator.adjoint(z)).sum() / product - 1) < 1e-10
-    torch.testing.assert_close(operator.adjoint(operator(x)), multiply(x, operator.gram(x)))
+    axes = tuple(range(2, x.ndim))
+    filtered = torch.fft.irfftn(torch.fft.rfftn(x, dim=axes) * operator.gram(x), shape, axes)
+    torch.testing.assert_close(operator.adjoint(operator(x)), filtered)
 
 
 @pytest.mark.parametrize("boundary", ["reflect", "zero"])
@@ -94,8 +87,8 @@ def test_tie_is_an_orthogonal_projection(boundary):
     assert abs(((x - tied) * domain.extend(random(1, 1, 5, 6))).sum()) < 1e-12
 
 
-def test_fast_lengths_are_even_and_smooth():
-    assert [fast_length(n) for n in (1, 2, 3, 11, 129, 257, 530)] == [1, 2, 4, 12, 140, 270, 540]
+def test_a_grids_lengths_are_even_and_smooth():
+    assert Domain((1, 2, 3, 11, 129, 257, 530), (1,) * 7).grid == (1, 2, 4, 12, 140, 270, 540)
 
 
 @pytest.mark.parametrize("shape", [(4, 6), (5, 3), (3, 1), (2, 3, 4)])
@@ -106,14 +99,17 @@ def test_the_real_ffts_own_backward_pass_is_exact_to_second_order(shape):
 
 @pytest.mark.parametrize("size", [(5, 4), (3, 49), (3, 2, 5)], ids=["matrix", "fft", "volume"])
 @pytest.mark.parametrize("side", [4, 50, 51])
-def test_transfer_and_taps_match_numpy_by_either_route(size, side):
+def test_the_transfer_function_and_its_inverse_match_numpy_by_either_route(size, side):
     psf, grid = torch.rand(2, 1, *size, dtype=torch.float64), (side,) * len(size)
     places = np.ix_(*((np.arange(k) - k // 2) % side for k in size))
     kernel = np.zeros((2, 1, *grid))
     np.add.at(kernel, (..., *places), psf.numpy())
     expected = torch.from_numpy(np.fft.rfftn(kernel, axes=range(2, psf.ndim)))
-    torch.testing.assert_close(transfer(psf, grid), expected)
-    torch.testing.assert_close(taps(expected, grid, size), torch.from_numpy(kernel[(..., *places)]))
+    torch.testing.assert_close(Convolution(psf, grid).transfer, expected)
+    point = torch.zeros(kernel.shape, dtype=torch.float64)
+    point.flatten(2)[..., 0] = 1
+    taps = Blur(psf, grid, "circular").psf_adjoint(point, torch.from_numpy(kernel))
+    torch.testing.assert_close(taps, torch.from_numpy(kernel[(..., *places)]))
 
 
 def test_convolution_works_under_vmap_and_forward_derivatives():
@@ -143,5 +139,6 @@ def test_the_inverse_fft_is_right_where_columns_are_spaced_out(shape, divided):
 @pytest.mark.parametrize("grid", [(4, 6), (5, 7), (3, 4, 5), (4, 1)])
 def test_the_spectral_mean_obeys_parseval(grid):
     x = torch.randn(2, 3, *grid, dtype=torch.float64)
-    energy = x.square().sum(tuple(range(2, x.ndim)), keepdim=True)
-    torch.testing.assert_close(spectral_mean(power(rfft(x)), grid), energy)
+    axes = tuple(range(2, x.ndim))
+    power = torch.fft.rfftn(x, dim=axes).abs().square()
+    torch.testing.assert_close(spectral_mean(power, grid), x.square().sum(axes, keepdim=True))

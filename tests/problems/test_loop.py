@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from collections import namedtuple
 
 import pytest
 import torch
@@ -8,7 +9,6 @@ import deconv_torch as dt
 from deconv_torch.backend import fusion
 from deconv_torch.core import Status
 from deconv_torch.problems.linear import cg, gmres, neumann
-from deconv_torch.problems.loop import Loop, Trace
 from deconv_torch.solvers import ADMM
 from tests.scenes import CASES, small_inputs
 
@@ -46,9 +46,18 @@ def test_a_warm_start_continues_the_solve(problem):
 
 @pytest.mark.parametrize("factor", [float("nan"), 2.0])
 def test_nan_and_unbounded_growth_raise(factor):
-    loop = Loop(lambda state: (factor * state[0],), lambda state: state[0], 100, 1e-3)
+    State = namedtuple("State", "x")
+
+    class Growing(dt.core.Solver):
+        def start(self, plan):
+            return State(plan.initial)
+
+        def step(self, plan, state):
+            return State(factor * state.x)
+
+    problem = dt.core.Problem([], torch.ones(1, 1, 3, dtype=torch.float64))
     with pytest.raises(dt.DivergenceError, match="diverged"):
-        loop.run(Trace((torch.ones(1, 3, dtype=torch.float64),)))
+        Growing()(problem, iterations=100, tolerance=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -93,7 +102,7 @@ def test_without_a_compiler_auto_falls_back_and_true_says_why(tmp_path):
     script = """
 import os, torch
 os.environ.update(CXX="/nowhere/c++", TORCHINDUCTOR_CACHE_DIR=os.getcwd())
-from deconv_torch.core.fusion import IF_POSSIBLE, Fusion, fusable
+from deconv_torch.backend.fusion import IF_POSSIBLE, Fusion, fusable
 double = fusable(lambda x: 2 * x)
 print(Fusion(IF_POSSIBLE).run(double, torch.ones(2)).tolist())
 Fusion(True).run(double, torch.ones(2))

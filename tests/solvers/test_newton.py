@@ -2,12 +2,15 @@ import pytest
 import torch
 
 import deconv_torch as dt
-from deconv_torch.backend.batch import norms
 from deconv_torch.core import Observation
 from deconv_torch.solvers import ADMM, SemismoothNewton
 from deconv_torch.solvers.newton import edge_boost
 from deconv_torch.terms.curvature import curvature_at
 from tests.scenes import photograph, relative_error, small_inputs
+
+
+def norms(x):
+    return x.flatten(1).norm(dim=1)
 
 
 def smoothed(image, psf, weight, boundary="zero", smoothing=0.1):
