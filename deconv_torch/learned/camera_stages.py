@@ -96,14 +96,8 @@ class CameraStages(Solver[_Plan, CameraState]):
             torch.ones_like(ratio) if value is None else value.clamp(0.05, 4)
             for value in (sensor.high_band, sensor.chroma_noise, sensor.gamma)
         )
-        descriptors = (
-            ratio.log() + 2,
-            spread / 2 + 2,
-            4 * resolved - 1.5,
-            high_band.log(),
-            chroma.log(),
-            gamma - 1,
-        )
+        descriptors = [ratio.log() + 2, spread / 2 + 2, 4 * resolved - 1.5]
+        descriptors += [high_band.log(), chroma.log(), gamma - 1]
         conditions = torch.cat(torch.broadcast_tensors(*descriptors), 1).flatten(1)
 
         clipped = torch.zeros_like(x)
@@ -119,9 +113,8 @@ class CameraStages(Solver[_Plan, CameraState]):
         # from a better start than they know.
         size = max(inputs.observation.psf.shape[2:])
         longer = 0 if self.training else min(2 * size, TUNING.longest_start)
-        light = self.starter(
-            inputs.through_sensor(), iterations=max(self.head_start, longer), compile=False
-        ).x
+        steps = max(self.head_start, longer)
+        light = self.starter(inputs.through_sensor(), iterations=steps, compile=False).x
         x = inputs.stored(light)
         half = [(n + -n % STRIDE) // 2 for n in x.shape[2:]]
         memory = plan.conditions.new_zeros(len(x), *half, self.width).movedim(3, 1)

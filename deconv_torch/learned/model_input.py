@@ -45,9 +45,8 @@ class ModelInput:
         if image.ndim != 4:
             raise ValueError('a learned model takes 2-D PSFs only; use method="tv"')
         # Each channel clips at its own level, but they share the rest.
-        shared = {
-            k: x.mean(1, keepdim=True) for k, x in sensor.parts.items() if k not in ("floor", "saturation")
-        }
+        own = "floor", "saturation"
+        shared = {name: x.mean(1, keepdim=True) for name, x in sensor.parts.items() if name not in own}
         sensor, noise = replace(sensor, **shared), shared["noise_level"]
         steps = [image[:, :, lag:] - image[:, :, :-lag], image[..., lag:] - image[..., :-lag]]
         square = total(s.square().sum((2, 3), keepdim=True) / max(2 * s[0, 0].numel(), 1) for s in steps)
@@ -76,9 +75,8 @@ class ModelInput:
     def total_variation(self, factor: Scalar = 1.0, smoothing: float = 0.0) -> Problem:
         """The TV problem on the stored values. Its weight and smoothing are multiples of ``weight``."""
         rounding = smoothing * self.weight if smoothing else 0.0
-        return self.observation.problem(
-            self.observation.total_variation(factor * self.weight, smoothing=rounding)
-        )
+        prior = self.observation.total_variation(factor * self.weight, smoothing=rounding)
+        return self.observation.problem(prior)
 
     def through_sensor(self) -> Problem:
         """A TV problem for the light: coupled across the channels, and one-sided at the saturation."""

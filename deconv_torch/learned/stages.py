@@ -70,11 +70,8 @@ class Stages(Solver[_Plan, StagesState]):
 
     def prepare(self, problem: ModelInput) -> _Plan:
         observation, x = problem.observation, problem.initial
-        ratio, gain, laplacian = (
-            problem.noise / problem.contrast,
-            power(observation.blur.transfer),
-            Gradient().gram(x),
-        )
+        ratio = problem.noise / problem.contrast
+        gain, laplacian = power(observation.blur.transfer), Gradient().gram(x)
         resolved = (gain / (gain + ratio.square() * laplacian + 1e-12)).mean((2, 3), keepdim=True)
         spread = observation.psf.square().sum((2, 3), keepdim=True).log().expand_as(ratio)
         descriptors = torch.cat([ratio.log() + 2, spread / 2 + 2, 4 * resolved - 1.5], 1).flatten(1)

@@ -86,12 +86,8 @@ def measure_cells(capture: Measurement, psf: Tensor, white: Tensor, clipped: Ten
     around = avg_pool2d(maps * weights, 5, 1, 2) / avg_pool2d(weights, 5, 1, 2).clamp_min(1e-6)
     spread = psf.square().sum((2, 3), keepdim=True).log().expand_as(white)
     count = (weights.sum((2, 3), keepdim=True) + 1).log().clamp_max(7)
-    descriptors = [
-        *((leak + 1e-4).log() / 3 + 1 for leak in leaks),
-        spread / 2 + 2,
-        count - 5,
-        0 * white + colour,
-    ]
+    descriptors = [(leak + 1e-4).log() / 3 + 1 for leak in leaks]
+    descriptors += [spread / 2 + 2, count - 5, torch.full_like(white, colour)]
     return Cells(
         torch.cat([maps, around], 1).flatten(2).mT.nan_to_num().clamp(-8, 8),
         weights.flatten(1),
@@ -152,8 +148,7 @@ def _periodic(image: Tensor) -> Tensor:
     """``image`` with each pair of opposite borders drawn to their mean, so that wrapping adds no edge."""
     for axis in 2, 3:
         n = image.shape[axis]
-        ramp = torch.linspace(0.5, -0.5, n, dtype=image.dtype, device=image.device).view(
-            n, *(1,) * (3 - axis)
-        )
+        ramp = torch.linspace(0.5, -0.5, n, dtype=image.dtype, device=image.device)
+        ramp = ramp[:, None] if axis == 2 else ramp
         image = image + ramp * (image.narrow(axis, -1, 1) - image.narrow(axis, 0, 1))
     return image

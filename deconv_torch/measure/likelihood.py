@@ -89,9 +89,8 @@ class PowerLaw:
         periodogram = power(tapered_spectrum(spread_tiles(image, self.tile), weighted=True)).mean((0, 1))
         periodogram = periodogram.cpu().flatten()
         frequency = frequencies(self.tile, periodogram).flatten(0, -2)
-        self.used = ((frequency * frequency.new_tensor(self.tile)).norm(dim=-1) > TUNING.lowest).nonzero()[
-            :, 0
-        ]
+        cycles = (frequency * frequency.new_tensor(self.tile)).norm(dim=-1)
+        self.used = (cycles > TUNING.lowest).nonzero()[:, 0]
         if len(self.used) < 50:
             raise ValueError(f"an image of shape {tuple(image.shape[2:])} is too small to tell its PSF from")
         u = torch.nn.functional.normalize(frequency[self.used], dim=1).unbind(1)
@@ -118,10 +117,7 @@ def spread_tiles(image: Tensor, tile: list[int]) -> Tensor:
     most = round(TUNING.tiles ** (1 / len(tile)))
     for axis, length in enumerate(tile, 2):
         spare = image.shape[axis] - length
-        starts = (
-            torch.linspace(0, spare, min(most, math.ceil(2.5 * spare / length) + 1), dtype=torch.float32)
-            .round()
-            .tolist()
-        )
+        count = min(most, math.ceil(2.5 * spare / length) + 1)
+        starts = torch.linspace(0, spare, count, dtype=torch.float32).round().tolist()
         image = torch.cat([image.narrow(axis, int(start), length) for start in starts])
     return image

@@ -68,6 +68,10 @@ class Measurement:
         unit = magnitude(self.image) if unit is None else unit
         return replace(self, image=self.image / unit, sensor=self.sensor.rescaled(unit), fill=None)
 
+    def less(self, level: Tensor) -> "Measurement":
+        """With ``level`` subtracted from the image, and from the levels of its sensor."""
+        return replace(self, image=self.image - level, sensor=self.sensor.rescaled(1.0, level))
+
     def filled(self) -> Tensor:
         """The image, with local averages where it is not valid."""
         return self.image if self.mask is None else fill(self.image, self.mask)
@@ -82,17 +86,14 @@ class Measurement:
         if self.image.ndim != 4:
             return self
         parts = [item[richest(item.image, item.mask, side)] for item in self.items()]
-        return (
-            self
-            if parts[0].image.shape[2:] == self.image.shape[2:]
-            else replace(joined(parts), boundary="unknown", sensor=self.sensor)
-        )
+        if parts[0].image.shape[2:] == self.image.shape[2:]:
+            return self
+        return replace(joined(parts), boundary="unknown", sensor=self.sensor)
 
     def observation(self, psf: Tensor, **options: Any) -> Observation:
         """The ``Observation`` of this image under ``psf``."""
-        return Observation(
-            self.image, psf, boundary=self.boundary, mask=self.mask, voxel_size=self.voxel_size, **options
-        )
+        options |= {"boundary": self.boundary, "mask": self.mask, "voxel_size": self.voxel_size}
+        return Observation(self.image, psf, **options)
 
 
 def joined(parts: Sequence[Measurement]) -> Measurement:
@@ -100,9 +101,8 @@ def joined(parts: Sequence[Measurement]) -> Measurement:
     if len(parts) == 1:
         return parts[0]
     masks = [part.mask for part in parts if part.mask is not None]
-    return Measurement(
-        torch.cat([part.image for part in parts]), torch.cat(masks) if masks else None, parts[0].boundary
-    )
+    image = torch.cat([part.image for part in parts])
+    return Measurement(image, torch.cat(masks) if masks else None, parts[0].boundary)
 
 
 def magnitude(image: Tensor) -> Tensor:

@@ -119,14 +119,8 @@ def block_noise(image: Tensor) -> Tensor:
     excess = torch.zeros_like(contrast)
     for axis in spatial_axes(image):
         if image.shape[axis] > 64:
-            steps = (
-                image.diff(dim=axis)
-                .abs()
-                .minimum(TUNING.block_step * contrast)
-                .square()
-                .movedim(axis, -1)
-                .mean(2)
-            )
+            steps = image.diff(dim=axis).abs().minimum(TUNING.block_step * contrast)
+            steps = steps.square().movedim(axis, -1).mean(2)
             phases = steps[..., : steps.shape[2] // 8 * 8].unflatten(2, (-1, 8)).mean(2)
             ranked = phases.sort().values
             # The spread among the other seven phases is chance.

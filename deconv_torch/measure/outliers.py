@@ -88,9 +88,7 @@ def _without_spikes(capture: Measurement, psf: Tensor, sensor: Sensor) -> tuple[
     with torch.no_grad():
         filled, sharpness = capture.filled(), _sharpness(psf).expand(*image.shape[:2], 2)
         # Suspects stand out from the pixels on both sides of them, along a row or a column.
-        padded = pad(filled.flatten(0, -3), (1, 1, 1, 1), "reflect").view(
-            *image.shape[:-2], -1, image.shape[-1] + 2
-        )
+        padded = pad(filled.flatten(0, -3), (1, 1, 1, 1), "reflect").unflatten(0, image.shape[:-2])
         down = (padded[..., 2:, 1:-1] + padded[..., :-2, 1:-1]).sub_(filled, alpha=2).abs_()
         across = (padded[..., 1:-1, 2:] + padded[..., 1:-1, :-2]).sub_(filled, alpha=2).abs_()
         suspect = down.maximum(across) > TUNING.noise * noise
@@ -101,12 +99,8 @@ def _without_spikes(capture: Measurement, psf: Tensor, sensor: Sensor) -> tuple[
             index, (item, channel) = _windows(places, image.shape), places[:, :2].T
             values = filled.flatten()[index]
             median, donor = (x[:, 3] for x in values[:, 1:9].sort(dim=1, stable=True))
-            own = Sensor(
-                **{
-                    k: x.expand(*image.shape[:2], *x.shape[2:])[item, channel].flatten()
-                    for k, x in sensor.parts.items()
-                }
-            )
+            parts = {k: x.flatten(1).expand(image.shape[:2]) for k, x in sensor.parts.items()}
+            own = Sensor(**{name: x[item, channel] for name, x in parts.items()})
             excess, structure = _contrasts(values * (values[:, 0] - median).sign()[:, None])
             bound = TUNING.noise * own.deviation(median)[:, None] + sharpness[item, channel] * structure
             single, track = (excess > bound).T

@@ -15,13 +15,7 @@ from .valid import without_fill
 
 
 def read_measurement(
-    layout: Layout,
-    x: Tensor,
-    mask: Array | None,
-    boundary: str = "unknown",
-    *,
-    auto_mask: bool,
-    origin: str = "auto",
+    layout: Layout, x: Tensor, mask: Array | None, boundary: str, auto_mask: bool, origin: str
 ) -> Measurement:
     """The image ``x`` of this ``layout`` with its valid pixels, which must be finite."""
     valid = None
@@ -39,9 +33,8 @@ def read_measurement(
     # Three channels may be the colours of a photograph, which only their values can tell.
     if one_of("origin", origin, ORIGINS) == "auto" and layout.deep and x.shape[1] != 3:
         origin = "measurement"
-    y = Measurement(
-        x.detach() if layout.numpy else x, valid, one_of("boundary", boundary, BOUNDARIES), origin=origin
-    )
+    one_of("boundary", boundary, BOUNDARIES)
+    y = Measurement(x.detach() if layout.numpy else x, valid, boundary, origin=origin)
     return without_fill(y) if auto_mask else y
 
 
@@ -56,19 +49,12 @@ def read_psf(psf: Array) -> tuple[Tensor, int]:
 def read_sensor(layout: Layout, parts: Mapping[str, Any]) -> Sensor:
     """The parts of a sensor that the user states, each a number or one for each image."""
     check_sensor(parts)
-    values = {
-        name: layout.alongside(x, f"the sensor's {name}").detach() for name, x in given(**parts).items()
-    }
+    values = {k: layout.alongside(x, f"the sensor's {k}").detach() for k, x in given(**parts).items()}
     for name, x in values.items():
         if x[0, 0].numel() > 1:
             raise ValueError(f"the sensor's {name} must be a number, or one for each image; it is not a map")
         for extreme in x.aminmax():
             check_sensor({name: float(extreme)})
-    sensor = Sensor(**values)
-    if (
-        sensor.floor is not None
-        and sensor.saturation is not None
-        and (sensor.floor >= sensor.saturation).any()
-    ):
+    if {"floor", "saturation"} <= values.keys() and (values["floor"] >= values["saturation"]).any():
         raise ValueError("the sensor's floor must lie below its saturation")
-    return sensor
+    return Sensor(**values)

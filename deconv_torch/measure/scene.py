@@ -89,9 +89,8 @@ def describe(
     energy = average(square) / valid
     signal = torch.maximum(energy - noise.square() * spectral_mean(gain * laplacian, grid), 0.05 * energy)
     slope = (signal / spectral_mean(gain.square(), grid)).sqrt().clamp_min(1e-3 * noise + 1e-9)
-    error = torch.minimum(
-        TUNING.model_error * slope, TUNING.most_error * image.std(axes, correction=0, keepdim=True)
-    )
+    contrast = image.std(axes, correction=0, keepdim=True)
+    error = torch.minimum(TUNING.model_error * slope, TUNING.most_error * contrast)
     noise = noise.clamp_min(1e-5 * slope if exact else error.clamp_min(1e-5 * slope))
     density = (average(square.sqrt()) / valid / energy.sqrt()).nan_to_num(1.0).clamp(0.05, 1)
     passed = gain / (gain + (noise / slope).square() * laplacian + 1e-30)

@@ -130,9 +130,8 @@ def _read(capture: Measurement, psf: Tensor, sensor: Sensor) -> Reading:
         clipped = (clipped & ~filled) | (capture.image <= sensor.parts["floor"])
         cells = measure_cells(capture, psf, sensor.parts["white"], clipped)
         level, high, chroma, *odds = shipped_sensor_network(image.device)(cells)
-        coloured, encoded, wrong = (
-            x.where(cells.weights.sum(1) >= TUNING.least_cells, nothing) for x in odds
-        )
+        enough = cells.weights.sum(1) >= TUNING.least_cells
+        coloured, encoded, wrong = (x.where(enough, nothing) for x in odds)
 
         sensor = replace(sensor, noise_level=level.exp().to(image).view_as(unit))
         for n in ((encoded > 0) & (encoded < TUNING.sure_odds)).nonzero().flatten().tolist():
@@ -152,9 +151,8 @@ def _clipping_level(image: Tensor, mask: Tensor | None) -> Tensor:
     gaps = depth.minimum(image + bottom)  # from the nearer end: a light may stand far above the rest
     step = gaps.where(gaps > 0, math.inf).amin(axes, keepdim=True).maximum((top + bottom) / 255)
     piled, near = ((depth <= reach).sum(axes, keepdim=True) for reach in (0, 4.01 * step))
-    return top.where(
-        (top > -bottom) & (piled >= TUNING.least_pile) & (piled > TUNING.pile * (near - piled) / 4), math.inf
-    )
+    clips = (piled >= TUNING.least_pile) & (piled > TUNING.pile * (near - piled) / 4)
+    return top.where(clips & (top > -bottom), math.inf)  # a constant channel does not clip
 
 
 def quantum(image: Tensor) -> Tensor:

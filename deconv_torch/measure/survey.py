@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
 from ..backend.batch import per_item
@@ -44,9 +45,8 @@ class Survey:
     def noise_only(self) -> Measurement:
         """The images as they are, with the sensor's noise measured and nothing else."""
         found, known = measure_pixels(self.y, self.psf, repair=False)[0].sensor, self.y.sensor
-        return replace(
-            self.y, sensor=replace(found, floor=known.floor, saturation=known.saturation, outliers=None)
-        )
+        sensor = replace(found, floor=known.floor, saturation=known.saturation, outliers=None)
+        return replace(self.y, sensor=sensor)
 
     def spectrum(self, colour: Tensor | None = None) -> tuple[Sensor, Tensor]:
         """The whole sensor of 2-D images, and the log odds ``(B, C, 1, 1)`` that the PSF is wrong.
@@ -69,8 +69,8 @@ class Survey:
         image = self.repaired.image
         tinted = (image != image[:, :1]).flatten(1).any(1)  # grey that was saved as RGB is not
         if image.shape[1] != 3 or not tinted.any():
-            return tinted & False
-        return tinted & (is_colour_photograph(image) | self.from_a_camera(tinted | True).all(1))
+            return torch.zeros_like(tinted)
+        return tinted & (is_colour_photograph(image) | self.from_a_camera(torch.ones_like(tinted)).all(1))
 
     def from_a_camera(self, colour: Tensor) -> Tensor:
         """``(B, C)``: where there is a tone curve, or eight bits and noise that is not white."""

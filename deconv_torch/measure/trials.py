@@ -34,18 +34,16 @@ def declipped(capture: Measurement, psf: Tensor, saturation: Tensor) -> Measurem
     noise = noise_level(capture.image, capture.mask, lag=2)
     inputs = ModelInput(capture.observation(psf), Sensor(noise_level=noise, saturation=saturation))
     predicted = inputs.domain.crop(inputs.observation.blur(_light(inputs))[0])
-    return replace(
-        capture, image=capture.image.where(capture.image < saturation, predicted.maximum(saturation))
-    )
+    image = capture.image.where(capture.image < saturation, predicted.maximum(saturation))
+    return replace(capture, image=image)
 
 
 def is_better_linear(capture: Measurement, psf: Tensor, sensor: Sensor) -> bool:
     """Whether a restoration of values near 1 fits far better and is smoother without the sRGB curve."""
     capture, scores = capture.richest(TUNING.side), []
     for gamma in 1.0, SRGB:
-        inputs = ModelInput(
-            capture.observation(psf), replace(sensor, gamma=psf.new_full((1, 1, 1, 1), gamma))
-        )
+        curved = replace(sensor, gamma=psf.new_full((1, 1, 1, 1), gamma))
+        inputs = ModelInput(capture.observation(psf), curved)
         x, crop = inputs.stored(_light(inputs)), inputs.domain.crop
         z = crop(x).relu().minimum(sensor.parts["white"])
         slope = (z.diff(dim=2)[..., 1:].square() + z.diff(dim=3)[:, :, 1:].square()).mean(1).sqrt()

@@ -5,5 +5,6 @@ from .loop import Status
 from .observation import Observation
 from .problem import Problem
 from .semiblind import SemiBlindProblem
+from .sensor import Sensor
 
-__all__ = ["BlindProblem", "Observation", "Problem", "SemiBlindProblem", "Status"]
+__all__ = ["BlindProblem", "Observation", "Problem", "SemiBlindProblem", "Sensor", "Status"]

@@ -18,7 +18,8 @@ from ..measure.reading import read_measurement, read_psf, read_sensor
 from ..measure.survey import Survey
 from ..progress import Report
 from ..solvers.base import gradient_mode
-from .base import Config, Restorer
+from .base import Restorer
+from .config import Config
 from .counts import Counts
 from .learned import Learned
 from .options import Options
@@ -126,7 +127,7 @@ class AutoDeconvolution(Restorer):
                 "AutoDeconvolution reads the image's values, which vmap, export and the meta device hide; "
                 "pass a batch, or use a layer that makes no choices, such as TVDeconvolution"
             )
-        y = read_measurement(layout, x, mask, auto_mask=self.auto_mask)
+        y = read_measurement(layout, x, mask, "unknown", self.auto_mask, "auto")
         layer = self.with_options(sensor=read_sensor(layout, sensor or {}))
         restored = layer.run(y, layout.psf(read_psf(kernel)[0])).image
         return like_input(layout.restore(y.with_fill(restored)), image)
@@ -170,15 +171,10 @@ class AutoDeconvolution(Restorer):
 
     def choose(self, survey: Survey) -> Config:
         candidates = self._candidates()
-        method = candidates[0]
-        if len(candidates) > 1:
-            method = suited_method(survey, self.options.noise)
+        method = suited_method(survey, self.options.noise) if len(candidates) > 1 else candidates[0]
         config = self._restorer(method if method in candidates else "tv").choose(survey)
-        return (
-            replace(config, chosen={"method": config.method} | config.chosen)
-            if self.options.method == "auto"
-            else config
-        )
+        chosen = {"method": config.method} if self.options.method == "auto" else {}
+        return replace(config, chosen=chosen | config.chosen)
 
     def margin(self, psf: Tensor) -> tuple[int, ...] | None:
         return Counts(self.options).margin(psf) if "counts" in self._candidates() else None

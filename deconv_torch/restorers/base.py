@@ -1,15 +1,14 @@
 """What every method of restoring shares: its options, its units, and the way from a call to a result."""
 
 import copy
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 
 from ..backend.batch import fold_channels, part
-from ..backend.fusion import Compile
 from ..backend.precision import full_precision
 from ..backend.trees import map_tensors
 from ..checks import given, refuse
@@ -17,10 +16,10 @@ from ..measure.measurement import Measurement, magnitude
 from ..measure.outliers import without_outliers
 from ..measure.survey import Survey
 from ..operators.base import average
-from ..problems import Status
 from ..problems.sensor import Sensor
 from ..progress import Report
-from ..solvers.base import Solution, Solvable, Solver, Stop
+from ..solvers.base import Solution, Solvable, Solver
+from .config import Config, Scaled, Solved
 from .options import Options
 from .result import EVERYWHERE, Restored, Where, tabulate
 
@@ -29,55 +28,11 @@ STOPPING = ("iterations", "tolerance")
 _PARTICULAR = ("model", "weight", "norm", "voxel_size", "accelerate", *STOPPING)
 
 
-@dataclass(frozen=True, kw_only=True)
-class Config:
-    """The values that a method runs with, none of them left open. Tensors are in the image's units.
-
-    Attributes:
-        sensor: the parts of it that the method uses.
-        outliers: the sensor against whose noise outliers are found, if they are to be repaired.
-        joint: whether an image's channels are solved together.
-        status: the one to report, if a solve on a sample has fixed the number of iterations.
-        chosen: the values that were chosen automatically, for ``Result.params``.
-    """
-
-    method: str
-    sensor: Sensor
-    outliers: Sensor | None
-    weight: Tensor | None
-    background: Tensor | None
-    nonnegative: bool
-    iterations: int
-    tolerance: float
-    compile: Compile
-    joint: bool = False
-    status: Status | None = None
-    chosen: dict[str, Any]
-
-    def reporting(self, **values: Any) -> Self:
-        """This config with more ``chosen`` values."""
-        return replace(self, chosen=self.chosen | values)
-
-
-class Units(NamedTuple):
-    """A method solves for image / ``scale`` − ``level``."""
-
-    scale: Tensor
-    level: Tensor
-
-
-class Solved(NamedTuple):
-    """What a method found, in the units that it was given. ``params`` have a row for each image."""
-
-    image: Tensor
-    solution: Solution[Any]
-    params: Mapping[str, Tensor] = {}
-
-
 class Restorer(nn.Module):
     """A method that restores images whose PSF is known, and that chooses whatever its options leave open.
 
-    A subclass writes ``complete``, which chooses those values, and ``solve``.
+    A subclass writes ``complete``, which chooses those values, and ``solve``. ``AutoDeconvolution`` makes
+    any of them a layer for plain tensors.
 
     Attributes:
         name: the value of ``method`` that selects it.
@@ -107,10 +62,8 @@ class Restorer(nn.Module):
         if options.nonnegative not in (None, *self.signs):
             refuse(self.name, **{f"nonnegative={options.nonnegative}": options.nonnegative})
         if options.has_curve and "model" not in self.takes:
-            raise ValueError(
-                f'only method="learned" restores through a tone curve; for {self.name}, '
-                "convert to linear light"
-            )
+            advice = f"for {self.name}, convert to linear light"
+            raise ValueError(f'only method="learned" restores through a tone curve; {advice}')
         if options.weight is not None and options.weight[0, 0].numel() > 1 and self.name != "tv":
             raise ValueError('a per-pixel weight applies only to method="tv"')
 
@@ -151,9 +104,8 @@ class Restorer(nn.Module):
         if config.outliers is not None and not config.outliers.parts["outliers"].any():
             config = replace(config, outliers=None)  # every pixel has been searched already
         found = self.restore(y, psf, config, report)
-        return found._replace(
-            params=tabulate([(EVERYWHERE, config.chosen)], y.image.shape[:2]) | found.params
-        )
+        chosen = tabulate([(EVERYWHERE, config.chosen)], y.image.shape[:2])
+        return found._replace(params=chosen | found.params)
 
     def configure(self, y: Measurement, psf: Tensor) -> Config:
         """Choose what the options leave open, from ``y`` or a sample of it. It is not differentiated.
@@ -207,15 +159,11 @@ class Restorer(nn.Module):
         y = replace(self.options.describing(y), sensor=config.sensor, fill=None)
         if config.outliers is not None:
             y = without_outliers(y, psf, config.outliers)[0]
-        if config.background is not None and self.noise != "poisson":
-            y = replace(
-                y, image=y.image - config.background, sensor=y.sensor.rescaled(1.0, config.background)
-            )
-        return self.restore_repaired(y, psf, config, report)
+        if (background := config.background) is not None and self.noise != "poisson":
+            y = y.less(background)
+        return self.restore_clean(y, psf, config, report)
 
-    def restore_repaired(
-        self, y: Measurement, psf: Tensor, config: Config, report: Report | None
-    ) -> Restored:
+    def restore_clean(self, y: Measurement, psf: Tensor, config: Config, report: Report | None) -> Restored:
         """Solve each image, or each channel, in units in which its values are near 1."""
         shape = y.image.shape
         if not config.joint:
@@ -223,17 +171,11 @@ class Restorer(nn.Module):
         unit = magnitude(y.image)
         y = y.divided(unit)
         level = self.level(y, psf, config)
-        y = replace(y, image=y.image - level, sensor=y.sensor.rescaled(1.0, level))
-        x, solution, params = self.solve(y, psf, config, Units(unit, level), report)
-        rows = {name: value.reshape(shape[0], -1) for name, value in params.items()}
+        x, solution, params = self.solve(Scaled(y.less(level), psf, unit, level, report), config)
         x = (x * unit).add_(level * unit).reshape(shape)
-        return Restored(
-            x,
-            config.status or solution.status,
-            solution.iterations,
-            tabulate([(EVERYWHERE, rows)], shape[:2]),
-            solution.history,
-        )
+        rows = {name: values.reshape(len(x), -1) for name, values in params.items()}
+        params = tabulate([(EVERYWHERE, rows)], shape[:2])
+        return Restored(x, config.status or solution.status, solution.iterations, params, solution.history)
 
     def level(self, y: Measurement, psf: Tensor, config: Config) -> Tensor:
         """What is subtracted from ``y`` for the solve: its mean, unless zero matters to the problem."""
@@ -241,30 +183,16 @@ class Restorer(nn.Module):
             return y.image.new_zeros(())
         return average(y.image) if y.mask is None else average(y.image) / average(y.mask.to(y.image.dtype))
 
-    def solve(
-        self, y: Measurement, psf: Tensor, config: Config, units: Units, report: Report | None
-    ) -> Solved:
-        """Restore ``y``, which with its sensor is in these ``units``. The tensors of ``config`` are not."""
+    def solve(self, scaled: Scaled, config: Config) -> Solved:
+        """Restore images whose values are near 1. The tensors of ``config`` keep the image's units."""
         raise NotImplementedError
 
     def minimise(
-        self,
-        solver: Solver[Any, Any],
-        problem: Solvable,
-        config: Config,
-        report: Report | None,
-        stop: Stop | None = None,
+        self, solver: Solver[Any, Any], problem: Solvable, config: Config, **options: Any
     ) -> Solution[Any]:
-        """Run ``solver`` with the limits of ``config``, in the gradient mode of the options."""
-        solution: Solution[Any] = solver(
-            problem,
-            iterations=config.iterations,
-            tolerance=config.tolerance,
-            stop=stop,
-            gradient=self.options.gradient,
-            compile=config.compile,
-            progress=report,
-        )
+        """Run ``solver`` with the limits of ``config``, and any other ``options`` of its ``forward``."""
+        limits = {"iterations": config.iterations, "tolerance": config.tolerance, "compile": config.compile}
+        solution: Solution[Any] = solver(problem, gradient=self.options.gradient, **limits | options)
         return solution
 
 
@@ -276,8 +204,6 @@ def _present(sensor: Sensor) -> dict[str, Tensor]:
     flags = [(x != neutral[name] if name in neutral else x.isfinite()).any() for name, x in parts.items()]
     has = dict(zip(parts, torch.stack(flags).tolist(), strict=True))
     absent = [] if has.get("gamma") else ["white"]
-    if has.get("gamma") or not has.get(
-        "gain"
-    ):  # behind a tone curve, the variance is not linear in the value
+    if has.get("gamma") or not has.get("gain"):  # a tone curve bends the line of the variance
         absent += ["gain", "offset", "read_noise"]
     return {name: x for name, x in parts.items() if (has[name] or name in neutral) and name not in absent}

@@ -14,12 +14,12 @@ from ..measure.survey import Survey
 from ..operators.base import average
 from ..problems import Observation, Problem
 from ..problems.sensor import Sensor
-from ..progress import Report
 from ..psf.geometry import margin
 from ..solvers import RichardsonLucy
 from ..terms import GoodRoughness, NonNegative
 from ..terms.base import like
-from .base import STOPPING, Config, Restorer, Solved, Units
+from .base import STOPPING, Restorer
+from .config import Config, Scaled, Solved
 from .statistics import statistics
 
 
@@ -96,16 +96,15 @@ class Counts(Restorer):
             level = level.maximum(background(y, psf, local=True).detach())
         return level + TUNING.lift * y.sensor.parts["read_noise"]
 
-    def solve(
-        self, y: Measurement, psf: Tensor, config: Config, units: Units, report: Report | None
-    ) -> Solved:
+    def solve(self, scaled: Scaled, config: Config) -> Solved:
         assert config.weight is not None
+        y, psf = scaled.y, scaled.psf
         y = replace(y, voxel_size=y.voxel_size or (TUNING.voxel_size if psf.ndim == 5 else None))
         observation = y.observation(psf, noise=self.noise, sensor=y.sensor.parts, margin=self.margin(psf))
         problem = _problem(observation, config.weight, y.sensor.parts["gain"])
-        solution = self.minimise(RichardsonLucy(boost=1), problem, config, report)
+        solution = self.minimise(RichardsonLucy(boost=1), problem, config, progress=scaled.report)
         x = observation.domain.crop(_with_flux(observation, solution.x))
-        return Solved(x.maximum(-units.level) if config.nonnegative else x, solution)
+        return Solved(x.maximum(-scaled.level) if config.nonnegative else x, solution)
 
 
 def _problem(observation: Observation, weight: Tensor, gain: Tensor) -> Problem:

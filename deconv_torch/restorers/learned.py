@@ -17,7 +17,8 @@ from ..measure.survey import Survey
 from ..problems import Status
 from ..problems.sensor import Sensor
 from ..progress import Report, shared
-from .base import Config, Restorer, Solved, Units
+from .base import Restorer
+from .config import Config, Scaled, Solved
 from .harm import chance_of_harm, made_safe, warn_of
 from .result import Restored, Where, gather
 from .statistics import statistics
@@ -38,8 +39,7 @@ class LearnedConfig(Config):
 
     Attributes:
         together: true for the images whose channels a colour model restores together.
-        luma_chroma: true for those that are restored as a luma and two chromas. Their noise level is of
-            those.
+        luma_chroma: true for those restored as a luma and two chromas, whose noise levels the sensor has.
         wrong_psf: the log odds that the PSF is wrong, if the result is to be checked.
         harm: the outcome of that check, if it was made beforehand on a sample.
     """
@@ -87,9 +87,8 @@ class Learned(Restorer):
         found = statistics(y, survey.psf, replace(options, background=None), self.noise)
         assumed = found.noise.maximum(_ALLOWANCE * found.scene.noise)
         sensor = replace(config.sensor, gain=None, offset=None, read_noise=None, outliers=None)
-        config = replace(
-            config, sensor=replace(sensor, noise_level=found.unit * assumed), status=Status.COMPLETED
-        )
+        sensor = replace(sensor, noise_level=found.unit * assumed)
+        config = replace(config, sensor=sensor, status=Status.COMPLETED)
         return LearnedConfig(
             **vars(config.reporting(**found.reported(assumed))),
             together=colour.view_as(rotated) & ~rotated & (model.for_channels(image.shape[1]).channels == 3),
@@ -99,35 +98,26 @@ class Learned(Restorer):
 
     def for_tiles(self, sample: Measurement, psf: Tensor, config: Config) -> Config:
         assert isinstance(config, LearnedConfig)
-        config = config.reporting(**_channels(bool(config.luma_chroma)))
+        config = config.reporting(channels="luma and chroma") if config.luma_chroma else config
         if config.wrong_psf is None:
             return config
         found = self.restore(sample.richest(_CHECKED), psf, replace(config, compile=False))
         harm = psf.new_tensor(found.params["chance_of_harm"].astype(float))[..., None, None]
         return replace(config, wrong_psf=None, harm=harm).reporting(chance_of_harm=harm)
 
-    def restore_repaired(
-        self, y: Measurement, psf: Tensor, config: Config, report: Report | None
-    ) -> Restored:
+    def restore_clean(self, y: Measurement, psf: Tensor, config: Config, report: Report | None) -> Restored:
         assert isinstance(config, LearnedConfig)
         curved = torch.zeros_like(config.together) if y.sensor.gamma is None else y.sensor.gamma != 1
         flags = [x.expand(*y.image.shape[:2], 1, 1) for x in (config.together, config.luma_chroma, curved)]
         kinds = alike(tuple(map(tuple, item)) for item in torch.cat(flags, 2)[..., 0].tolist())
-        parts: list[tuple[Where, tuple[bool, ...]]] = []
-        for channels, items in kinds.items():  # images that take the same way are restored as one batch
-            spans = (
-                [slice(None)] if len(set(channels)) == 1 else [slice(c, c + 1) for c in range(len(channels))]
-            )
-            parts += [((compact(items), span), channels[span][0]) for span in spans]
-        results = [
-            (
-                at,
-                self._restore_alike(
-                    *map_tensors(lambda x, at=at: part(x, *at), (y, psf, config)), kind, watch
-                ),
-            )
-            for (at, kind), watch in shared(parts, report)
-        ]
+        results: list[tuple[Where, Restored]] = []
+        for (ways, items), watch in shared(list(kinds.items()), report):
+            # Images that take the same way go as one batch. Channels that differ in their curve go alone.
+            apart = [slice(c, c + 1) for c in range(len(ways))]
+            for channels in [slice(None)] if len(set(ways)) == 1 else apart:
+                at = compact(items), channels
+                own = map_tensors(lambda x, at=at: part(x, *at), (y, psf, config))
+                results.append((at, self._restore_alike(*own, ways[channels][0], watch)))
         found = gather(results, y.image)
         if "chance_of_harm" in found.params and config.harm is None:
             warn_of(found.params["chance_of_harm"].astype(float))
@@ -139,25 +129,23 @@ class Learned(Restorer):
         together, rotated, curved = kind
         if not rotated:
             y = y if curved else replace(y, sensor=replace(y.sensor, white=None))
-            return super().restore_repaired(y, psf, replace(config, joint=together), report)
+            return super().restore_clean(y, psf, replace(config, joint=together), report)
         y = replace(y, image=_luma_chroma(y.image), sensor=Sensor(noise_level=y.sensor.noise_level))
-        found = super().restore_repaired(y, psf, config, report)
-        return found._replace(
-            image=_luma_chroma(found.image, back=True), params=found.params | _channels(True)
-        )
+        found = super().restore_clean(y, psf, config, report)
+        image = _luma_chroma(found.image, back=True)
+        return found._replace(image=image, params=found.params | {"channels": "luma and chroma"})
 
     def level(self, y: Measurement, psf: Tensor, config: Config) -> Tensor:
         return y.image.new_zeros(()) if y.sensor.curve else super().level(y, psf, config)
 
-    def solve(
-        self, y: Measurement, psf: Tensor, config: Config, units: Units, report: Report | None
-    ) -> Solved:
+    def solve(self, scaled: Scaled, config: Config) -> Solved:
         assert isinstance(config, LearnedConfig)
+        y, psf = scaled.y, scaled.psf
         model, sensor = self._model(psf.device).for_channels(y.image.shape[1]), y.sensor
         inputs = ModelInput(y.observation(psf), sensor)
-        solution = self.minimise(
-            model.solver, model.problem(inputs), replace(config, iterations=model.iterations), report
-        )
+        problem = model.problem(inputs)
+        config = replace(config, iterations=model.iterations)
+        solution = self.minimise(model.solver, problem, config, progress=scaled.report)
         x, harm = solution.image, config.harm
         if sensor.floor is not None or sensor.saturation is not None:
             x = x.clamp(sensor.floor, sensor.saturation)  # the networks learned no values beyond them
@@ -184,10 +172,6 @@ def _has_plain_noise(y: Measurement, psf: Tensor) -> Tensor:
     if sensor.saturation is not None:
         plain = plain & ((image >= sensor.saturation).flatten(1).to(image.dtype).mean(1) < _LITTLE_CLIPPED)
     return plain
-
-
-def _channels(rotated: bool) -> dict[str, str]:
-    return {"channels": "luma and chroma"} if rotated else {}
 
 
 def _luma_chroma(image: Tensor, *, back: bool = False) -> Tensor:

@@ -20,8 +20,7 @@ class Options:
 
     Attributes:
         sensor: the parts of it that were stated.
-        psf_error: the noise that an estimated PSF's error adds, as a share of the scene's slope. Tasks set
-            it.
+        psf_error: the noise that an estimated PSF's error adds, over the scene's slope. Tasks set it.
         checked: whether to check the answer. A task that judges its result itself turns that off.
     """
 

@@ -1,7 +1,7 @@
 """``method="wiener"`` and ``method="tikhonov"``."""
 
 from dataclasses import replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -10,9 +10,10 @@ from .. import solvers
 from ..measure.measurement import Measurement
 from ..measure.survey import Survey
 from ..problems.sensor import Sensor
-from ..progress import Report
+from ..solvers.base import Solver
 from ..terms import NonNegative
-from .base import STOPPING, Config, Restorer, Solved, Units
+from .base import STOPPING, Restorer
+from .config import Config, Scaled, Solved
 from .statistics import statistics
 
 
@@ -32,21 +33,17 @@ class Wiener(Restorer):
         weight = found.scene.wiener_weight if self.of_gradient else found.scene.tikhonov_weight
         return replace(config, weight=weight).reporting(**found.reported(), weight=weight)
 
-    def solve(
-        self, y: Measurement, psf: Tensor, config: Config, units: Units, report: Report | None
-    ) -> Solved:
+    def solve(self, scaled: Scaled, config: Config) -> Solved:
         assert config.weight is not None
-        observation = y.observation(psf)
+        observation = scaled.y.observation(scaled.psf)
         prior = observation.tikhonov(config.weight, gradient=self.of_gradient)
         problem = observation.problem(prior, constraint=NonNegative() if config.nonnegative else None)
-        if config.nonnegative:
-            solution = self.minimise(solvers.ADMM(), problem, config, report)
-        elif all(term.quadratic() for term in problem.terms):  # periodic and unmasked, so one step is exact
-            solution = self.minimise(
-                solvers.Wiener(), problem, replace(config, iterations=1), report, _at_once
-            )
-        else:
-            solution = self.minimise(solvers.ConjugateGradient(), problem, config, report)
+        solver: Solver[Any, Any] = solvers.ADMM() if config.nonnegative else solvers.ConjugateGradient()
+        options: dict[str, Any] = {}
+        if not config.nonnegative and all(term.quadratic() for term in problem.terms):
+            # The data are periodic and unmasked, so one step is exact.
+            solver, options = solvers.Wiener(), {"iterations": 1, "stop": _at_once}
+        solution = self.minimise(solver, problem, config, progress=scaled.report, **options)
         return Solved(solution.image, solution)
 
 

@@ -70,9 +70,6 @@ def _on_host(values: dict[str, Any]) -> dict[str, np.ndarray]:
     tensors = {name: x.detach().flatten(1) for name, x in values.items() if isinstance(x, Tensor)}
     if not tensors:
         return {}
-    parts = (
-        torch.cat([x.flatten() for x in tensors.values()]).cpu().split([x.numel() for x in tensors.values()])
-    )
-    return {
-        name: as_numpy(flat.view(x.shape)) for (name, x), flat in zip(tensors.items(), parts, strict=True)
-    }
+    flat = as_numpy(torch.cat([x.flatten() for x in tensors.values()]))
+    parts = np.split(flat, np.cumsum([x.numel() for x in tensors.values()]))
+    return {name: part.reshape(x.shape) for (name, x), part in zip(tensors.items(), parts, strict=False)}

@@ -11,10 +11,10 @@ from ..measure.survey import Survey
 from ..operators.base import average
 from ..problems import Observation
 from ..problems.sensor import Sensor
-from ..progress import Report
 from ..solvers.base import Stop
 from ..terms import NonNegative
-from .base import STOPPING, Config, Restorer, Solved, Units
+from .base import STOPPING, Restorer
+from .config import Config, Scaled, Solved
 from .statistics import statistics
 
 
@@ -56,16 +56,16 @@ class RichardsonLucy(Restorer):
         found = self.restore(sample, psf, replace(config, compile=False))
         return replace(config, iterations=found.iterations, sensor=Sensor(), status=found.status)
 
-    def solve(
-        self, y: Measurement, psf: Tensor, config: Config, units: Units, report: Report | None
-    ) -> Solved:
-        background = None if config.background is None else config.background / units.scale
+    def solve(self, scaled: Scaled, config: Config) -> Solved:
+        y, psf = scaled.y, scaled.psf
+        background = None if config.background is None else config.background / scaled.unit
         observation = y.observation(psf, noise=self.noise, background=background)
         solver = solvers.RichardsonLucy(accelerate=self.options.accelerate is not False)
         if self.measures_sensor:  # longer first steps would leap past the stopping point
             solver.boost = 1.0
         stop = None if y.sensor.noise_level is None else _discrepancy(observation, y.sensor.noise_level)
-        solution = self.minimise(solver, observation.problem(constraint=NonNegative()), config, report, stop)
+        problem = observation.problem(constraint=NonNegative())
+        solution = self.minimise(solver, problem, config, stop=stop, progress=scaled.report)
         return Solved(solution.image, solution)
 
 

@@ -21,7 +21,6 @@ _FEWEST_VALID = 0.2
 # An image with a greater skewness shows light on a dark background, as stars and stained cells do.
 _BRIGHT_ON_DARK = 1.0
 
-
 _taken: ContextVar[list[str] | None] = ContextVar("taken", default=None)
 
 
@@ -53,9 +52,8 @@ def _by_origin(survey: Survey, noise: str) -> str:
         return "counts" if y.image.ndim == 5 or _mostly(y, _is_bright_on_dark(y)) else "tv"
     if _is_measurement(survey):
         # "counts" models photon noise above a dark background, and needs at least one of the two.
-        return (
-            "counts" if _mostly(y, (y.sensor.parts["gain"] > 0).flatten(1) | _is_bright_on_dark(y)) else "tv"
-        )
+        photons = (y.sensor.parts["gain"] > 0).flatten(1)
+        return "counts" if _mostly(y, photons | _is_bright_on_dark(y)) else "tv"
     sensor = survey.spectrum(survey.colour)[0]
     if y.origin == "auto" and not _mostly(y, _look_like_photographs(survey)):
         lights = are_points(y, survey.psf) | clipped_highlights(y.image).flatten(2).any(2)
@@ -88,15 +86,12 @@ def _is_bright_on_dark(y: Measurement) -> Tensor:
 
 def _look_like_photographs(survey: Survey) -> Tensor:
     """``(B, C)``: false for stars and flat shapes, on which other methods beat the shipped model."""
-    y, psf, counts = survey.repaired, survey.psf, survey.y.image.shape[:2]
+    y, psf, counts = survey.repaired, survey.psf, tuple(survey.y.image.shape[:2])
     if (from_a_camera := survey.from_a_camera(survey.colour)).all():
         return from_a_camera
     noise = survey.spectrum(survey.colour)[0].parts["noise_level"]
-    if survey.colour.all():
-        grey = replace(y[:, 1:2], image=y.image.mean(1, keepdim=True))
-        return from_a_camera | are_photographs(
-            grey, psf.mean(1, keepdim=True), noise.mean(1, keepdim=True) / 3**0.5
-        )
-    return from_a_camera | are_photographs(
-        y.folded(), *(fold_channels(x, counts) for x in (psf, noise))
-    ).view(counts)
+    if survey.colour.all():  # judged by the mean of the channels, which has less noise
+        y, counts = replace(y[:, 1:2], image=y.image.mean(1, keepdim=True)), (len(y.image), 1)
+        psf, noise = psf.mean(1, keepdim=True), noise.mean(1, keepdim=True) / 3**0.5
+    found = are_photographs(y.folded(), fold_channels(psf, counts), fold_channels(noise, counts))
+    return from_a_camera | found.view(counts)

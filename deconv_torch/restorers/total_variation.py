@@ -12,11 +12,11 @@ from ..measure.survey import Survey
 from ..operators.base import average
 from ..problems.observation import DATA_TERMS
 from ..problems.sensor import Sensor
-from ..progress import Report
 from ..solvers import ADMM
 from ..solvers.settings import penalties
 from ..terms import NonNegative
-from .base import STOPPING, Config, Restorer, Solved, Units
+from .base import STOPPING, Restorer
+from .config import Config, Scaled, Solved
 from .statistics import Statistics, statistics
 
 _ANISOTROPIC = 0.8  # the weight of anisotropic TV over that of isotropic; about π/4 by geometry
@@ -55,28 +55,27 @@ class TV(Restorer):
         scene, sensor = found.scene, config.sensor.parts
         weight = scene.tv_weight * found.unit
         if self.noise in ("poisson", "poisson-gaussian"):  # the likelihood's curvature is 1 / intensity
-            shift = (
-                sensor["read_noise"].square() / sensor["gain"] - sensor["offset"] if "gain" in sensor else 0
-            )
-            weight = scene.tv_weight / average(found.image + shift / found.unit).clamp_min(1e-9)
+            light = found.image
+            if "gain" in sensor:
+                shift = sensor["read_noise"].square() / sensor["gain"] - sensor["offset"]
+                light = light + shift / found.unit
+            weight = scene.tv_weight / average(light).clamp_min(1e-9)
         elif self.noise == "l1":  # each pixel pulls with a force of 1, whatever its noise
             weight = (scene.tv_weight / scene.noise).clamp_min(_LEAST_L1_WEIGHT)
         if config.joint:
             return weight.mean(1, keepdim=True) * math.sqrt(weight.shape[1])
         return weight * (_ANISOTROPIC if self.options.norm == "anisotropic" else 1)
 
-    def solve(
-        self, y: Measurement, psf: Tensor, config: Config, units: Units, report: Report | None
-    ) -> Solved:
+    def solve(self, scaled: Scaled, config: Config) -> Solved:
         assert config.weight is not None
-        weight = config.weight / units.scale if self.noise in ("gaussian", "robust") else config.weight
+        y, psf = scaled.y, scaled.psf
+        weight = config.weight / scaled.unit if self.noise in ("gaussian", "robust") else config.weight
         background = config.background if self.noise == "poisson" else None
-        background = None if background is None else background / units.scale
+        background = None if background is None else background / scaled.unit
         observation = y.observation(psf, noise=self.noise, background=background, sensor=y.sensor.parts)
-        prior = observation.total_variation(
-            weight, norm="colour" if config.joint else self.options.norm or "isotropic"
-        )
+        norm = "colour" if config.joint else self.options.norm or "isotropic"
+        prior = observation.total_variation(weight, norm=norm)
         problem = observation.problem(prior, constraint=NonNegative() if config.nonnegative else None)
-        solution = self.minimise(ADMM(), problem, config, report)
-        penalty = penalties(problem.terms, problem.scale)[1].expand_as(units.scale)
+        solution = self.minimise(ADMM(), problem, config, progress=scaled.report)
+        penalty = penalties(problem.terms, problem.scale)[1].expand_as(scaled.unit)
         return Solved(solution.image, solution, {"penalty": penalty})

@@ -26,14 +26,21 @@ def restore(
     device = device or y.image.device
     psf, restorer = psf.to(device), restorer.mapped(lambda x: x.to(device))
     y, tile = replace(y, boundary=restorer.options.boundary or y.boundary), restorer.options.tile
-    size, shape = reach(restorer, psf, y.boundary), y.image.shape
-    core = tile_core(shape, psf, grid, tile, device, size)
+    restorer = restorer.with_options(boundary=y.boundary)
+    size, shape = reach(restorer, psf), y.image.shape
+    core = tile_core(shape, psf, grid, tile, size)
     while True:
         try:
             if core:
                 return in_tiles(restorer, y, psf, grid, core, report)
             return restorer.run(map_tensors(lambda x: x.to(device), y), psf, report)
         except torch.OutOfMemoryError as error:
-            core = smaller_core(core, shape, size, tile, error)
+            if tile is not None or not (core := smaller_core(core, shape, size)):
+                advice = "pass a smaller tile" if tile else "leave tile at its default"
+                advice = "crop the PSF" if tile is None else advice
+                raise torch.OutOfMemoryError(
+                    f'the device ran out of memory: {advice}, or use device="cpu"; if you need a gradient, '
+                    'gradient="checkpointed" holds far less'
+                ) from error
         # Here the exception, and with it the tensors of the failed solve, have been let go.
         warn(f"{device} ran out of memory, so the work goes in tiles of {max(core)} pixels; `tile` sets that")

@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
+from .. import io
 from ..errors import warn
 
 Outcome = TypeVar("Outcome")
@@ -34,22 +35,26 @@ class Ledger:
                 raise FileExistsError(
                     f"{self.folder} holds the unfinished work of another job; overwrite=True drops it"
                 )
-            if {path.name for path in self.folder.iterdir()} - {"output.zarr", "done", "job.json"}:
+            if {path.name for path in self.folder.iterdir() if ".partial-" not in path.name} - {
+                "output.zarr",
+                "done",
+                "job.json",
+            }:
                 raise FileExistsError(f"{self.folder} is in the way, and is not the work of a job")
             shutil.rmtree(self.folder)
         self._done.mkdir(parents=True, exist_ok=True)
 
     def begin(self) -> None:
         """Note that the empty output exists, so that a later run may add to it."""
-        self._record.write_text(self._text)
+        _write(self._record, self._text)
 
     def finished(self) -> dict[str, Any]:
         """The tiles that are done, each with its note, or with ``None`` if its mark is empty."""
-        return {path.name: json.loads(path.read_text() or "null") for path in self._done.iterdir()}
+        return {path.name: json.loads(path.read_text() or "null") for path in self._done.glob("[0-9]*")}
 
     def mark(self, name: str, note: Any) -> None:
         """Record that a tile is written, with what the end of the job needs to know of it."""
-        (self._done / name).write_text(json.dumps(note))
+        _write(self._done / name, json.dumps(note))
 
     def close(self) -> None:
         """Move the output to its destination, replacing what is there."""
@@ -57,6 +62,11 @@ class Ledger:
             self.destination.rename(self.folder / "replaced")
         self.output.rename(self.destination)
         shutil.rmtree(self.folder)
+
+
+def _write(path: Path, text: str) -> None:
+    with io.atomic_write(path, overwrite=True) as temporary:
+        temporary.write_text(text)
 
 
 @contextmanager

@@ -39,10 +39,8 @@ def fuse(restorer: Restorer, capture: Measurement, psfs: Tensor, chunk_size: int
     image, psf = coadd(capture.divided(unit), psfs, chunk_size)
     restorer = restorer.mapped(lambda x: x.mean(0, keepdim=True))
     weight, noise = restorer.options.weight, restorer.options.noise_level
-    restorer = restorer.with_options(
-        weight=None if weight is None else weight / count,
-        noise_level=None if noise is None else noise / count**0.5,
-    )
+    weight, noise = None if weight is None else weight / count, None if noise is None else noise / count**0.5
+    restorer = restorer.with_options(weight=weight, noise_level=noise)
     return restore(restorer, Measurement(unit * image, None, capture.boundary, origin=capture.origin), psf)
 
 

@@ -26,22 +26,17 @@ from ..restorers.result import EVERYWHERE, Where, gather, tabulate
 from .tiles import Read, Tile, Window, cut, even, read_around, sample
 
 
-def reach(restorer: Restorer, psf: Tensor, boundary: str) -> tuple[int, ...]:
+def reach(restorer: Restorer, psf: Tensor) -> tuple[int, ...]:
     """The size of the part of ``psf`` for which a solve, and the overlap of tiles, must make room."""
-    margin = restorer.margin(psf) if boundary == "unknown" else None
+    margin = restorer.margin(psf) if restorer.options.boundary in (None, "unknown") else None
     return tuple(psf.shape[2:]) if margin is None else tuple(m + 1 for m in margin)
 
 
 def tile_core(
-    batched: Sequence[int],
-    psf: Tensor,
-    grid: bool,
-    tile: int | None,
-    device: torch.device,
-    size: Sequence[int] | None = None,
+    batched: Sequence[int], psf: Tensor, grid: bool, tile: int | None, size: Sequence[int]
 ) -> tuple[int, ...] | None:
     """The core of the tiles for images ``(B, C, *shape)``, or ``None`` to solve them all in one piece."""
-    (count, channels), shape, size = batched[:2], batched[2:], size or psf.shape[2:]
+    (count, channels), shape, device = batched[:2], batched[2:], psf.device
     if tile is not None and not (isinstance(tile, int) and (tile >= 8 or tile == 0)):
         raise ValueError(f"tile must be 0, or a side of 8 pixels or more; got {tile!r}")
     if grid and (psf.ndim != 4 or tile == 0):
@@ -53,9 +48,9 @@ def tile_core(
         memory.require(count * needed, device, "solving in one piece", "leave tile at its default")
     if tile == 0 or (tile is None and not grid and memory.fits(count * needed, device)):
         return None
-    side = tile or (
-        max(shape) if memory.fits(needed, device) else memory.default_tile(len(shape), size, device)
-    )
+    side = tile or max(shape)
+    if not (tile or memory.fits(needed, device)):
+        side = memory.default_tile(len(shape), size, device)
     if grid:  # half a cell, so that the middles of the cells are corners of tiles
         cells = zip(shape, psf.shape, strict=False)
         core = tuple(min(side, math.ceil(n / (2 * k) if k > 1 else n)) for n, k in cells)
@@ -68,24 +63,12 @@ def tile_core(
 
 
 def smaller_core(
-    core: tuple[int, ...] | None,
-    batched: Sequence[int],
-    size: Sequence[int],
-    tile: int | None,
-    error: Exception,
-) -> tuple[int, ...]:
+    core: Sequence[int] | None, batched: Sequence[int], size: Sequence[int]
+) -> tuple[int, ...] | None:
     """The core to try after running out of memory: one image at a time, then half the side each time."""
     shape = tuple(batched[2:])
     side = max(shape) if core is None and batched[0] > 1 else math.ceil(max(core or shape) / 2)
-    if tile is not None or side < max(*size, 32):  # smaller tiles would be mostly overlap
-        advice = (
-            "crop the PSF" if tile is None else "pass a smaller tile" if tile else "leave tile at its default"
-        )
-        raise torch.OutOfMemoryError(
-            f'the device ran out of memory: {advice}, or use device="cpu"; if you need a gradient, '
-            'gradient="checkpointed" holds far less'
-        ) from error
-    return even(shape, side)
+    return even(shape, side) if side >= max(*size, 32) else None  # smaller tiles would be mostly overlap
 
 
 def in_tiles(
@@ -93,10 +76,9 @@ def in_tiles(
 ) -> Restored:
     """Restore images that lie in memory, one image and one tile at a time, on the device of ``psf``."""
     image, shape = y.image, y.image.shape[2:]
-    memory.require(
-        image.nbytes, image.device, "the result", "store the image as Zarr and use deconvolve_zarr"
-    )
-    tiles = cut(shape, core, reach(restorer, psf, y.boundary), y.boundary == "circular")
+    advice = "store the image as Zarr and use deconvolve_zarr"
+    memory.require(image.nbytes, image.device, "the result", advice)
+    tiles = cut(shape, core, reach(restorer, psf), y.boundary == "circular")
 
     def read(item: Measurement, window: Window) -> Tensor:
         item = item[:, :, *window]
@@ -109,7 +91,7 @@ def in_tiles(
             if len(tiles) == 1 and not grid:  # a batch that is too large, of images that are not
                 yield where, own.run(map_tensors(lambda x: x.to(psf.device), item), kernel, watch)
                 continue
-            solver = TileSolver.configure(own, partial(read, item), shape, kernel, grid, y.boundary, y.origin)
+            solver = TileSolver.configure(own, partial(read, item), shape, kernel, grid, y.origin)
             for tile, _ in shared(tiles, watch):
                 found = solver(partial(read, item), tile)
                 yield (*where, *tile.core), found._replace(params=solver.params | {"tile": max(core)})
@@ -145,17 +127,15 @@ class TileSolver:
         shape: Sequence[int],
         psf: Tensor,
         grid: bool,
-        boundary: str,
         origin: str,
         auto_mask: bool = False,
     ) -> "TileSolver":
         """Configure ``restorer`` on a sample of the image."""
-        options = restorer.options
+        options, boundary = restorer.options, restorer.options.boundary or "unknown"
         if any(x is not None and x[0, 0].numel() > 1 for x in (options.weight, options.background)):
             raise ValueError("tiles take no per-pixel weight or background; tile=0 solves in one piece")
-        mosaic = _measurement(
-            sample(read, shape, reach(restorer, psf, boundary)).to(psf.device), "unknown", auto_mask
-        )
+        patches = sample(read, shape, reach(restorer, psf))
+        mosaic = _measurement(patches.to(psf.device), "unknown", auto_mask)
         channels, typical = mosaic.image.shape[1], psf.mean((0, 1), keepdim=True) if grid else psf
         # The mosaic and the tiles each have a boundary of their own. A grid has no one PSF to check.
         restorer = restorer.with_options(boundary=None, checked=options.checked and not grid)
@@ -168,18 +148,15 @@ class TileSolver:
 
     def __call__(self, read: Read, tile: Tile) -> Restored:
         """Restore the core of ``tile``. Its ``params`` count the pixels of fill, if it looked for any."""
-        pixels, tile, boundary = self._bounded(
-            read_around(read, tile.window, self.shape).to(self.device), tile
-        )
+        pixels = read_around(read, tile.window, self.shape).to(self.device)
+        pixels, tile, boundary = self._bounded(pixels, tile)
         y, blend, core = _measurement(pixels, boundary, self.auto_mask), [], (*EVERYWHERE, *tile.inside)
         config = map_tensors(lambda x: x.to(self.device), self.config)
         for psf, share in self._psfs(tile) if self.grid else [(self.psf, pixels.new_ones(()))]:
             found = self.restorer.restore(y, psf.to(self.device), config)
             blend.append(found._replace(image=share.to(pixels) * found.image[core]))
-        image, status = (
-            y[core].with_fill(total(one.image for one in blend)),
-            Status.worst(one.status for one in blend),
-        )
+        image = y[core].with_fill(total(one.image for one in blend))
+        status = Status.worst(one.status for one in blend)
         return Restored(image, status, found.iterations, y[core].fill_report(), {})
 
     def _bounded(self, pixels: Tensor, tile: Tile) -> tuple[Tensor, Tile, str]:
@@ -204,14 +181,11 @@ class TileSolver:
         """The PSF at each corner of the core, and the bilinear share of its result in each pixel."""
         corners = []
         for span, n, cells in zip(tile.core, self.shape, self.psf.shape, strict=False):
-            rise = (torch.arange(span.stop - span.start, dtype=self.psf.dtype) + 0.5) / (
-                span.stop - span.start
-            )
+            length, dtype = span.stop - span.start, self.psf.dtype
+            rise = (torch.arange(length, dtype=dtype) + 0.5) / length
+            middles = torch.arange(cells, dtype=dtype)
             places = [min(max(edge * cells / n - 0.5, 0), cells - 1) for edge in (span.start, span.stop)]
-            mixes = [
-                (1 - (torch.arange(cells, dtype=self.psf.dtype) - place).abs()).relu().to(self.psf)
-                for place in places
-            ]
+            mixes = [(1 - (middles - place).abs()).relu().to(self.psf) for place in places]
             same = places[0] == places[1]
             corners.append([(mixes[0], rise**0)] if same else [(mixes[0], 1 - rise), (mixes[1], rise)])
         return [

@@ -40,9 +40,8 @@ def cut(shape: Sequence[int], core: Sequence[int], psf_size: Sequence[int], peri
         for start in range(0, n, side):
             stop = min(start + side, n)
             low, high = (start - reach) // STRIDE * STRIDE, stop + reach
-            spans.append(
-                (slice(start, stop), slice(low, high) if periodic else slice(max(low, 0), min(high, n)))
-            )
+            window = slice(low, high) if periodic else slice(max(low, 0), min(high, n))
+            spans.append((slice(start, stop), window))
         axes.append(spans)
     return [Tile(*map(tuple, zip(*spans, strict=True))) for spans in itertools.product(*axes)]
 

@@ -98,6 +98,5 @@ def deconvolve_blind(
         estimates = estimator(capture, report=stage(report, 0, 0.7))
         estimates = estimates if restoration == "auto" else [replace(one, error=None) for one in estimates]
         warn_of_fixed_psf(estimates, "nn.BlindDeconvolution", capture.image)
-        return conclude(
-            layout, capture, estimates, layer, stage(report, 0.7, 1), guard=method == restoration == "auto"
-        )
+        guard = method == restoration == "auto"
+        return conclude(layout, capture, estimates, layer, stage(report, 0.7, 1), guard=guard)

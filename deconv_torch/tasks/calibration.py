@@ -93,26 +93,18 @@ def calibrate_psf(
         sharp = read_image(reference, 2, mask, boundary, channel_axis, layout.device, False, origin)[1].image
     except ValueError as error:
         raise ValueError(str(error).replace("the image", "the reference")) from None
-    estimator = Calibration(
-        reference=sharp,
-        size=read_size(psf_size, sharp.shape[2:]),
-        model=model,
-        method="least-squares" if method == "auto" else method,
-        register=register,
-        fused=compile,
-        **given(roughness=roughness, weight=weight, balance=balance, start=start),
-        **given(iterations=iterations, data_range=data_range),
-    )
+    size = read_size(psf_size, sharp.shape[2:])
+    chosen = {"method": "least-squares"} if method == "auto" else {}
+    options = given(model=model, method=method, register=register, roughness=roughness, weight=weight)
+    options |= given(balance=balance, start=start, iterations=iterations, data_range=data_range)
+    estimator = Calibration(reference=sharp, size=size, fused=compile, **{**options, **chosen})
     layer = read_restoration(layout, restoration, weight=weight, compile=compile)
     with running(layout, progress, "calibrate") as report:
         (estimate,) = estimator(capture, report=stage(report, 0, 0.8))
         shifts = estimate.params.pop("shift").reshape(*layout.leading, 2).tolist()
-        params = plain(estimate.params, layout.leading) | {"shift": shifts}
-        estimate = replace(
-            estimate, params=params | ({"method": estimator.method} if method == "auto" else {})
-        )
+        params = plain(estimate.params, layout.leading) | chosen | {"shift": shifts}
+        estimate = replace(estimate, params=params)
         warn_of_fixed_psf([estimate], 'method="least-squares"', capture.image, sharp)
-        result = conclude(
-            layout, capture, [estimate], layer, stage(report, 0.8, 1), anew=restoration != "auto"
-        )
-    return replace(result, psf=result.psf.reshape(estimator.size))
+        anew = restoration != "auto"
+        result = conclude(layout, capture, [estimate], layer, stage(report, 0.8, 1), anew=anew)
+    return replace(result, psf=result.psf.reshape(size))

@@ -176,10 +176,7 @@ def plain(params: dict[str, Any], leading: Sequence[int]) -> dict[str, Any]:
         group, _, name = key.rpartition(".")
         within = nested.setdefault(group, {}) if group else nested
         if isinstance(value, np.ndarray):  # a channel that does not clip has its limit at infinity
-            value = (
-                np.where((value == math.inf) | (value == -math.inf), np.array(None), value)
-                .reshape(shape)
-                .tolist()
-            )
+            infinite = (value == math.inf) | (value == -math.inf)
+            value = np.where(infinite, np.array(None), value).reshape(shape).tolist()
         within[name] = value
     return nested

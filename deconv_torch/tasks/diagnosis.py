@@ -45,22 +45,21 @@ def _solve(solver: Solver[Any, Any], image: Tensor, psf: Tensor) -> Tensor:
     return result
 
 
-def _gradient(image: Tensor, psf: Tensor) -> Tensor:
-    layer, psf = (
-        TVDeconvolution(iterations=_ITERATIONS, smoothing=0.02).to(image),
-        psf.clone().requires_grad_(),
-    )
+def psf_gradient(layer: Callable[..., Tensor], image: Tensor, psf: Tensor) -> Tensor:
+    """The gradient in ``psf`` of the squared change that ``layer`` makes to ``image``."""
+    psf = psf.clone().requires_grad_()
     with torch.enable_grad():
         return torch.autograd.grad((layer(image, psf) - image).square().sum(), psf)[0]
 
 
 def _checks() -> dict[str, Check]:
+    smooth = TVDeconvolution(iterations=_ITERATIONS, smoothing=0.02)
     kinds = ["ADMM", "PrimalDual", "ForwardBackward", "RichardsonLucy", "Wiener", "ConjugateGradient"]
     return {
         "FFT convolution": partial(convolve, boundary="reflect"),
         **{kind: partial(_solve, getattr(solvers, kind)()) for kind in (*kinds, "PRIDA", "Alternating")},
         "learned model": lambda image, psf: torch.as_tensor(deconvolve(image, psf, method="learned").image),
-        "gradient in the PSF": _gradient,
+        "gradient in the PSF": lambda image, psf: psf_gradient(smooth.to(image), image, psf),
     }
 
 

@@ -31,7 +31,7 @@ def read_image(
 ) -> tuple[Layout, Measurement]:
     """Arrange an image with ``ndim`` spatial axes, and find its valid pixels."""
     layout, x = Layout.of(image, ndim, channel_axis=channel_axis, device=device)
-    return layout, read_measurement(layout, x, mask, boundary, auto_mask=auto_mask, origin=origin)
+    return layout, read_measurement(layout, x, mask, boundary, auto_mask, origin)
 
 
 def read_layer(layout: Layout, **options: Any) -> AutoDeconvolution:

@@ -7,6 +7,7 @@ from ..autodiff import GradientMode
 from ..backend.fusion import Compile
 from ..backend.layout import Array, Device, available
 from ..backend.trees import map_tensors
+from ..checks import given
 from ..errors import warn
 from ..learned import Model
 from ..measure.measurement import magnitude
@@ -145,33 +146,17 @@ def deconvolve(
     kernel, ndim = read_psf(psf)
     layout, capture = read_image(image, ndim, mask, boundary, channel_axis, None, auto_mask, origin)
     target = None if device is None else available(device)
-    layer = read_layer(
-        layout,
-        method=method,
-        model=model,
-        weight=weight,
-        noise=noise,
-        noise_level=noise_level,
-        sensor=sensor,
-        background=background,
-        nonnegative=nonnegative,
-        norm=norm,
-        voxel_size=voxel_size,
-        accelerate=accelerate,
-        iterations=iterations,
-        tolerance=tolerance,
-        tile=tile,
-        gradient=gradient,
-        compile=compile,
-    )
+    options = given(method=method, model=model, weight=weight, norm=norm, voxel_size=voxel_size)
+    options |= given(noise=noise, noise_level=noise_level, sensor=sensor, background=background)
+    options |= given(nonnegative=nonnegative, accelerate=accelerate, iterations=iterations)
+    layer = read_layer(layout, tolerance=tolerance, tile=tile, gradient=gradient, compile=compile, **options)
     kernels = kernel.to(capture.image) if psf_grid else layout.psf(kernel)
     with running(layout, progress, "deconvolve") as report:
         fine = map_tensors(lambda x: repeated(x, stride), capture)
         values, valid = spread(capture.image, capture.mask, stride)
         layer = layer.mapped(lambda x: repeated(x, stride))
-        found = restore(
-            layer, replace(fine, image=values, mask=valid), kernels, report, grid=psf_grid, device=target
-        )
+        fine = replace(fine, image=values, mask=valid)
+        found = restore(layer, fine, kernels, report, grid=psf_grid, device=target)
         restored = fine.with_fill(found.image.to(values.device))
     method = found.params.get("method", method)
     poisson = method == "richardson-lucy" or (noise == "poisson" and method != "counts")

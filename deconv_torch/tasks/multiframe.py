@@ -5,10 +5,9 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ..backend.fusion import Compile
-from ..backend.layout import Array, Device, Layout, as_tensor
+from ..backend.layout import Array, Device, as_tensor
 from ..checks import given
 from ..estimators.multiframe import Multiframe
-from ..measure.measurement import Measurement
 from ..progress import Progress, stage
 from ..scale.frames import fuse, restore_frames
 from .conclusion import confidence_of, running, status_of, warn_of_fixed_psf
@@ -97,24 +96,21 @@ def deconvolve_multiframe(
         >>> [round(sigma) for sigma in result.params["sigma"]]
         [1, 2]
     """
-    layout, capture = _read_frames(frames, mask, boundary, channel_axis, device, auto_mask, origin)
-    usual = "prediction" if model == "gaussian" else "likelihood"
-    estimator = Multiframe(
-        size=read_size(psf_size, capture.image.shape[2:]),
-        model=model,
-        method=usual if method == "auto" else method,
-        register=register,
-        fused=compile,
-        **given(weight=weight, iterations=iterations, data_range=data_range, chunk_size=chunk_size),
-    )
-    layer, chunk = (
-        read_restoration(layout, restoration, weight=weight, compile=compile),
-        estimator.chunk(capture),
-    )
-    chosen: dict[str, Any] = capture.fill_report() | ({"method": usual} if method == "auto" else {})
+    shape = _shape_of(frames, channel_axis)
+    layout, capture = read_image(frames, 2, mask, boundary, channel_axis, device, auto_mask, origin)
+    if min(capture.image.shape[2:]) < 16:
+        raise ValueError(f"frames need 16 pixels on each side; got {tuple(capture.image.shape[2:])}")
+    capture = replace(capture, image=capture.filled())
+    capture = capture.folded() if len(shape) == 3 else capture
+    usual = {"method": "prediction" if model == "gaussian" else "likelihood"} if method == "auto" else {}
+    options = given(model=model, method=method, register=register, weight=weight, iterations=iterations)
+    options |= given(data_range=data_range, chunk_size=chunk_size) | usual
+    estimator = Multiframe(size=read_size(psf_size, capture.image.shape[2:]), fused=compile, **options)
+    layer = read_restoration(layout, restoration, weight=weight, compile=compile)
+    chosen: dict[str, Any] = capture.fill_report() | usual
     with running(layout, progress, "multiframe") as report:
         (estimate,) = estimator(capture, report=stage(report, 0, 0.6))
-        capture = estimate.registered
+        capture, chunk = estimate.registered, estimator.chunk(capture)
         warn_of_fixed_psf([estimate], 'model="gaussian" or nn.BlindDeconvolution', capture.image)
         image = each = fused = None
         if layer is not None and estimate.applied is not None:
@@ -124,9 +120,7 @@ def deconvolve_multiframe(
                 alone = restore_frames(layer, capture, estimate.applied, chunk, stage(report, 0.6, 1))
             fused = fuse(layer, capture, estimate.applied, chunk)
             alone, scene = capture.with_fill(alone), fused.image
-            if (
-                capture.fill is not None and capture.mask is not None
-            ):  # one frame's data make up for another's fill
+            if capture.fill is not None:  # where one frame has fill, the others may have data
                 scene = capture[:1].with_fill(scene).where(~capture.mask.any(0, keepdim=True), scene)
             chosen |= confidence_of(fused.params)
             image = layout.export(layout.restore(scene.expand_as(alone))[0].clone())
@@ -135,16 +129,8 @@ def deconvolve_multiframe(
     return MultiframeResult(image, layout.export(estimate.psf[:, 0]), *outcome, each)
 
 
-def _read_frames(
-    frames: Array,
-    mask: Array | None,
-    boundary: str,
-    channel_axis: int | None,
-    device: Device,
-    auto_mask: bool,
-    origin: str,
-) -> tuple[Layout, Measurement]:
-    """Arrange the frames as ``(F, C, H, W)``, filled where they are masked."""
+def _shape_of(frames: Array, channel_axis: int | None) -> tuple[int, ...]:
+    """The shape of ``frames``, if they come first and are two or more."""
     shape = tuple(as_tensor(frames, "frames").shape)
     if len(shape) not in (3, 4) or shape[0] < 2:
         raise ValueError(
@@ -153,8 +139,4 @@ def _read_frames(
         )
     if channel_axis is not None and (len(shape) == 3 or channel_axis in (0, -4)):
         raise ValueError(f"channel_axis={channel_axis} does not fit frames of shape {shape}; they come first")
-    layout, capture = read_image(frames, 2, mask, boundary, channel_axis, device, auto_mask, origin)
-    if min(capture.image.shape[2:]) < 16:
-        raise ValueError(f"frames need 16 pixels on each side; got {tuple(capture.image.shape[2:])}")
-    capture = replace(capture, image=capture.filled())
-    return layout, capture.folded() if len(shape) == 3 else capture
+    return shape

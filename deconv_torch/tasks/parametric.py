@@ -88,16 +88,12 @@ def deconvolve_parametric(
         >>> round(result.params["sigma"])
         2
     """
-    layout, capture = read_image(
-        image, _axes(model, initial, psf_size), mask, boundary, channel_axis, device, auto_mask, origin
-    )
-    estimator = Parametric(
-        model=model,
-        size=None if psf_size is None else read_size(psf_size, capture.image.shape[2:]),
-        method=method,
-        **given(initial=initial, optimizer=optimizer, jacobian=jacobian, weight=weight),
-        **given(nonnegative=nonnegative, iterations=iterations),
-    )
+    ndim = _axes(model, initial, psf_size)
+    layout, capture = read_image(image, ndim, mask, boundary, channel_axis, device, auto_mask, origin)
+    size = None if psf_size is None else read_size(psf_size, capture.image.shape[2:])
+    options = given(initial=initial, size=size, optimizer=optimizer, jacobian=jacobian, weight=weight)
+    options |= given(nonnegative=nonnegative, iterations=iterations)
+    estimator = Parametric(model=model, method=method, **options)
     layer = read_restoration(layout, restoration, nonnegative=nonnegative)
     with running(layout, progress, "parametric") as report:
         estimates = estimator(capture, report=stage(report, 0, 0.8))

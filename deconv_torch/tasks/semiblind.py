@@ -77,24 +77,13 @@ def deconvolve_semiblind(
         >>> bool(np.linalg.norm(result.psf - psf) < 0.7 * np.linalg.norm(guess - psf))
         True
     """
-    estimator = SemiBlind(
-        method=method,
-        **given(weight=weight, psf_weight=psf_weight, fidelity=fidelity, nonnegative=nonnegative),
-        **given(
-            noise_level=noise_level,
-            psf_noise_level=psf_noise_level,
-            iterations=iterations,
-            tolerance=tolerance,
-        ),
-    )
+    shared = given(weight=weight, noise_level=noise_level, nonnegative=nonnegative)
+    own = given(psf_weight=psf_weight, fidelity=fidelity, psf_noise_level=psf_noise_level)
+    estimator = SemiBlind(method=method, iterations=iterations, tolerance=tolerance, **shared, **own)
     guess = as_tensor(psf_guess, "psf_guess")
-    require_usable(guess, psf_axes(guess), positive_sum=False)
-    layout, capture = read_image(
-        image, psf_axes(guess), mask, boundary, channel_axis, device, auto_mask, origin
-    )
-    layer = read_restoration(
-        layout, restoration, weight=weight, noise_level=noise_level, nonnegative=nonnegative
-    )
+    require_usable(guess, ndim := psf_axes(guess), positive_sum=False)
+    layout, capture = read_image(image, ndim, mask, boundary, channel_axis, device, auto_mask, origin)
+    layer = read_restoration(layout, restoration, **shared)
     if (guess := layout.psf(guess)).shape[1] > 1:
         capture, guess = capture.folded(), layout.fold_channels(guess)
     with running(layout, progress, "semi-blind") as report:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..layers.classical import TVDeconvolution
-from .diagnosis import Finding, compared, example
+from .diagnosis import Finding, compared, example, psf_gradient
 
 _WARM_UP, _ROUNDS = 3, 5  # a CUDA graph is recorded at the second call, and replayed from the third
 
@@ -18,12 +18,6 @@ _WARM_UP, _ROUNDS = 3, 5  # a CUDA graph is recorded at the second call, and rep
 def _restore(layer: Callable[..., Tensor], image: Tensor, psf: Tensor) -> Tensor:
     with torch.no_grad():
         return layer(image, psf)
-
-
-def _train(layer: Callable[..., Tensor], image: Tensor, psf: Tensor) -> Tensor:
-    psf = psf.clone().requires_grad_()
-    with torch.enable_grad():
-        return torch.autograd.grad((layer(image, psf) - image).square().sum(), psf)[0]
 
 
 def _layer(way: str, like: Tensor, iterations: int) -> Callable[..., Tensor]:
@@ -44,7 +38,7 @@ def _timed(work: Callable[[], Tensor]) -> tuple[Tensor, float]:
 def race(device: torch.device, side: int = 256, iterations: int = 50) -> Iterator[Finding]:
     """Restore, and take a gradient, in each way. Off CUDA, "graphed" is merely compiled."""
     image, psf = example(side)
-    for name, work in {"restore": _restore, "train": _train}.items():
+    for name, work in {"restore": _restore, "train": psf_gradient}.items():
         expected = work(_layer("eager", image, iterations), image, psf)
         inputs = [x.to(device, torch.float32) for x in (image, psf)]
         for way in "eager", "fused", "graphed":
@@ -54,4 +48,5 @@ def race(device: torch.device, side: int = 256, iterations: int = 50) -> Iterato
                 yield Finding(f"{name}, {way}", math.nan, math.nan, str(failure).partition("\n")[0])
             else:
                 # A pixel that rounding moves across the kink of the TV shifts the gradient a little.
-                yield compared(f"{name}, {way}", found, expected, seconds, 3e-2 if work is _train else 2e-3)
+                tolerance = 3e-2 if work is psf_gradient else 2e-3
+                yield compared(f"{name}, {way}", found, expected, seconds, tolerance)

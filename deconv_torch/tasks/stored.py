@@ -37,11 +37,8 @@ def _restore_tile(job: tuple[StoredImage, StoredImage, TileSolver, Tile]) -> tup
     source, target, solver, tile = job
     found = solver(source.read, tile)
     counts = target.write(tile.core, found.image, source, flux=solver.config.method == "counts")
-    return (
-        found.status.name,
-        int(found.iterations),
-        counts._replace(fill=found.params.get("invalid_pixels", 0)),
-    )
+    counts = counts._replace(fill=found.params.get("invalid_pixels", 0))
+    return found.status.name, int(found.iterations), counts
 
 
 def deconvolve_zarr(
@@ -124,25 +121,23 @@ def deconvolve_zarr(
     if not set(spatial) <= set(stored.axes):
         raise ValueError(f"{source}: a 3-D PSF needs a Z stack, but the axes are {stored.axes}")
     _check_destination(Path(source), destination, overwrite)
+    if mask is not None and Path(mask).resolve().is_relative_to(destination.resolve()):
+        raise ValueError(f"{destination}: holds the mask, which the result would replace")
     valid = None if mask is None else io.Mask.open(mask, lengths)
 
     channels, shape = lengths.get("C", 1), tuple(lengths[axis] for axis in spatial)
     together = channels if stored.metadata.get("rgb") else 1
     layout, _ = Layout.of(np.zeros((channels, *(1,) * ndim), np.result_type(stored.data.dtype, "f")), ndim)
     layer = read_layer(layout, **options)
-    asked, kernels = (
-        layer.options,
-        kernel.to(layout.dtype)
-        if psf_grid
-        else layout.psf(kernel[None, None] if kernel.ndim == 3 else kernel),
-    )
+    asked, batched = layer.options, kernel[None, None] if kernel.ndim < 4 else kernel
     if one_of("origin", origin, ORIGINS) == "auto":
         origin = "photograph" if stored.metadata.get("rgb") else "measurement"
     target = torch.device(device or "cpu")
     here = target if scheduler is None else torch.device("cpu")
-    size = reach(layer, kernels, asked.boundary or "unknown")
+    kernels = (kernel.to(layout.dtype) if psf_grid else layout.psf(batched)).to(available(here))
+    size = reach(layer, kernels)
     tile = memory.default_tile(ndim, size, target) if tile is None else tile or max(shape)
-    core = tile_core((1, together, *shape), kernels, psf_grid, tile, available(here), size)
+    core = tile_core((1, together, *shape), kernels, psf_grid, tile, size)
     assert core is not None
     tiles = cut(shape, core, size, asked.boundary == "circular")
 
@@ -152,27 +147,13 @@ def deconvolve_zarr(
             image = StoredImage(stored.data, stored.axes, spatial, place, valid)
             own = kernels if psf_grid else part(kernels, *image.channels)
             local = layer.only(image.channels).mapped(lambda x: x.to(here))
-            solver = TileSolver.configure(
-                local,
-                image.read,
-                shape,
-                own.to(here),
-                psf_grid,
-                asked.boundary or "unknown",
-                origin,
-                auto_mask,
-            )
+            solver = TileSolver.configure(local, image.read, shape, own, psf_grid, origin, auto_mask)
             images.append((image, replace(solver, device=target)))
             params.append(plain(solver.params, (together,)))
 
         job = {"source": str(Path(source).resolve()), "shape": stored.data.shape, "axes": stored.axes}
-        job |= {
-            "core": core,
-            "params": params,
-            "dtype": str(dtype),
-            "auto_mask": auto_mask,
-            "options": repr(asked),
-        }
+        job |= {"core": core, "params": params, "dtype": str(dtype), "options": repr(asked)}
+        job |= {} if auto_mask else {"auto_mask": False}
         job |= {"psf": _digest([kernel], asked)} | given(index=index, mask=mask and _identify(Path(mask)))
         ledger = Ledger(destination, job, overwrite)
         if not ledger.resumed:
@@ -199,16 +180,11 @@ def deconvolve_zarr(
 
     counts = Counts(*map(sum, zip(*(Counts(*outcome[2]) for outcome in outcomes), strict=True)))
     _warn_of(counts, output.data)
-    return Result(
-        io.open_zarr(destination, axes=order).data,
-        kernel.numpy(),
-        Status.worst(Status[outcome[0]] for outcome in outcomes),
-        max((outcome[1] for outcome in outcomes), default=0),
-        listed(params)
-        | {"tile": max(core), "resumed_tiles": len(done)}
-        | given(invalid_pixels=counts.fill or None),
-        {},
-    )
+    chosen = listed(params) | {"tile": max(core), "resumed_tiles": len(done)}
+    chosen |= given(invalid_pixels=counts.fill or None)
+    status = Status.worst(Status[outcome[0]] for outcome in outcomes)
+    steps = max((outcome[1] for outcome in outcomes), default=0)
+    return Result(io.open_zarr(destination, axes=order).data, kernel.numpy(), status, steps, chosen, {})
 
 
 def _check_destination(source: Path, destination: Path, overwrite: bool) -> None:

@@ -54,21 +54,11 @@ class BlindDescent(PSFEstimator):
     def estimate(self, y: Measurement, guess: Tensor | None, report: Report | None) -> list[PSFEstimate]:
         settings: dict[str, Any] = {"weight": self.weight, "norm": self.norm, "iterations": self.iterations}
         solver, size = PRIDA() if self.method == "prida" else Alternating(), self.size
-        others: dict[str, Any] = {
-            "boundary": y.boundary,
-            "mask": y.mask,
-            "compile": self.fused,
-            "report": report,
-        }
-        last = descend_pyramid(solver, y.divided().image, size, **settings | others)
-        outcome, error = (
-            (last.status, last.iterations, {"pyramid": settings}, last.history),
-            error_as_noise(-math.inf),
-        )
-        return [
-            PSFEstimate(centred(psf, size), *outcome, faults(psf, size), error)
-            for psf in last.state.psf.split(1)
-        ]
+        others = {"boundary": y.boundary, "mask": y.mask, "compile": self.fused, "report": report}
+        last = descend_pyramid(solver, y.divided().image, size, **{**settings, **others})
+        outcome = last.status, last.iterations, {"pyramid": settings}, last.history
+        psfs, error = last.state.psf.split(1), error_as_noise(-math.inf)
+        return [PSFEstimate(centred(psf, size), *outcome, faults(psf, size), error) for psf in psfs]
 
 
 def _search(
@@ -99,9 +89,8 @@ def _in_own_windows(
 ) -> dict[int, Candidate]:
     """Choose a window for each of the ``items``, search it, and try another if the PSF asks for that."""
     chosen = dict(zip(items, choose_windows(pyramid.only(items)), strict=True))
-    found = search_psfs(
-        pyramid, {n: (k, k) for n, (k, _) in chosen.items()}, compile, stage(report, 0.3, 0.9)
-    )
+    sizes = {n: (k, k) for n, (k, _) in chosen.items()}
+    found = search_psfs(pyramid, sizes, compile, stage(report, 0.3, 0.9))
     blurs = {n: one for n, one in found.items() if not is_sharp(one.psf)}
     wider = wider_windows(pyramid, {n: one for n, one in blurs.items() if not chosen[n][1]})
     others = {n: (k, k) for n, one in blurs.items() if n not in wider and (k := better_window(one))}

@@ -68,9 +68,8 @@ def descend_pyramid(
     """
     levels = _levels(tuple(image.shape[2:]), size, weight)
     areas = [math.prod(level.shape) for level in levels]
-    fused = decide(
-        compile, image.shape[:2].numel() * sum(areas) / len(areas), len(areas) * iterations, image.device
-    )
+    values = image.shape[:2].numel() * sum(areas) / len(areas)
+    fused = decide(compile, values, len(areas) * iterations, image.device)
     psf = image.new_full((len(image), 1, *levels[0].size), 1 / math.prod(levels[0].size))
     scene = None
     for index, level in enumerate(levels):

@@ -45,13 +45,10 @@ def likeliest(found: Candidate) -> tuple[Candidate, dict[str, Any]]:
         candidates.append((float(costs[best] + distance), psfs[best, None], params))
         return params
 
-    count = (
-        math.ceil(math.log((min(size) / 2 - 1) / TUNING.least_radius, TUNING.ratio)) if min(size) > 5 else 0
-    )
-    if count > 0:
-        radius = enter(disc, radius=TUNING.least_radius * TUNING.ratio ** torch.arange(count).to(free))[
-            "radius"
-        ]
+    if min(size) > 5:
+        count = math.ceil(math.log((min(size) / 2 - 1) / TUNING.least_radius, TUNING.ratio))
+        radii = TUNING.least_radius * TUNING.ratio ** torch.arange(count).to(free)
+        radius = enter(disc, radius=radii)["radius"]
         enter(disc, radius=radius * TUNING.ratio ** free.new_tensor([-0.5, -0.25, 0.25, 0.5]))
     if sigma > 3 * sigma_y:
         steps = free.new_tensor([-1.0, -0.5, 0.0, 0.5, 1.0])

@@ -65,9 +65,8 @@ class Pyramid(NamedTuple):
     def only(self, items: list[int], size: tuple[int, ...] | None = None) -> "Pyramid":
         """Some of the images, with a window of another ``size`` if that is given."""
         at = compact(items)
-        return Pyramid(
-            self.planes[at], None if self.mask is None else self.mask[at], self.noise[at], size or self.size
-        )
+        mask = None if self.mask is None else self.mask[at]
+        return Pyramid(self.planes[at], mask, self.noise[at], size or self.size)
 
     def resized(self, level: int) -> Measurement:
         """The planes at ``level``, and their mask."""

@@ -71,10 +71,11 @@ def psf_error(psf: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
     laplacian, (a, b, c) = Gradient().gram(psf.new_empty(1, 1, *grid)), TUNING.error
     weight = multiplicity(grid[1], psf) / ((laplacian + a) * (power(true) + b * laplacian + c))
     with torch.no_grad():
-        turns = [
-            torch.fft.fftfreq(grid[0], dtype=psf.dtype).to(psf),
-            torch.fft.rfftfreq(grid[1], dtype=psf.dtype).to(psf),
-        ]
+        rows, columns = (
+            torch.fft.fftfreq(grid[0], dtype=psf.dtype),
+            torch.fft.rfftfreq(grid[1], dtype=psf.dtype),
+        )
+        turns = rows.to(psf), columns.to(psf)
         shifts = torch.arange(-2 * max(grid), 2 * max(grid)).to(psf) / 8
         down, across = ((2j * math.pi * shifts[:, None] * turn).exp() for turn in turns)
         match = (down @ (weight * found * true.conj()) @ across.T).real.flatten(1).argmax(1)
@@ -96,9 +97,8 @@ def steepness(image: Tensor, noise: Tensor) -> float:
         along = (image + image.roll((across, -down), (2, 3)) + image.roll((-across, down), (2, 3))) / 3
         diagonal, heights = bool(down and across), []
         for lag in 1, 6 if diagonal else 8:
-            rises = (
-                (along - along.roll((lag * down, lag * across), (2, 3)))[..., 10:-10, 10:-10].abs().flatten()
-            )
+            shifted = along.roll((lag * down, lag * across), (2, 3))
+            rises = (along - shifted)[..., 10:-10, 10:-10].abs().flatten()
             # Noise alone would give 2.5 times its level.
             top = rises.topk(max(len(rises) // 200, 1)).values.mean()
             heights.append((top.square() - (2.5 * noise).square()).clamp_min(1e-12).sqrt())

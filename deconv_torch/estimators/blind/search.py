@@ -88,9 +88,8 @@ def descend(pyramid: Pyramid, effort: Effort, compile: bool) -> Iterator[list[Ca
     plain = leader = psfs[:, :1]  # here, the second axis holds an image's hypotheses
     for index in range(pyramid.depth, -1, -1):
         part = richest_part(pyramid, index, effort)
-        psfs = psfs[
-            :, : min(max(effort.pixels // part.image[0, 0].numel(), 2), effort.hypotheses) if index else 1
-        ]
+        affordable = min(max(effort.pixels // part.image[0, 0].numel(), 2), effort.hypotheses)
+        psfs = psfs[:, : affordable if index else 1]
         if psfs.shape[1] > 2 and index < pyramid.depth:  # thin lines barely tell a PSF from its mirror image
             psfs = torch.cat([psfs[:, :-1], leader.flip(2, 3)], 1)
         level = pyramid.level(index, part, pyramid.finer(index, psfs.flatten(0, 1)[:, None]))
@@ -105,9 +104,8 @@ def descend(pyramid: Pyramid, effort: Effort, compile: bool) -> Iterator[list[Ca
             plain = SparseEdges()(plain_level, iterations=8, compile=compile).state.psf
             psfs = torch.cat([psfs, plain], 1)
         noise, steps = pyramid.noise * RATIO**index, steps + solution.iterations
-        scores = negative_log_likelihood(part.image[:, :1], psfs.flatten(0, 1)[:, None], noise).view(
-            count, -1
-        )
+        scores = negative_log_likelihood(part.image[:, :1], psfs.flatten(0, 1)[:, None], noise)
+        scores = scores.view(count, -1)
         best, order = scores[:, : errors.shape[1]].argmin(1, True), scores.argsort(dim=1, stable=True)
         leader, psfs = (psfs.take_along_dim(chosen[..., None, None], 1) for chosen in (best, order))
         yield [
@@ -119,9 +117,8 @@ def descend(pyramid: Pyramid, effort: Effort, compile: bool) -> Iterator[list[Ca
 def richest_part(pyramid: Pyramid, index: int, effort: Effort) -> Measurement:
     """The part of each image at a level that has the most edges."""
     side = max(effort.sides[index > 1], TUNING.windows * max(pyramid.window(index)))
-    return joined(
-        [item[richest(item.image[:, :1], item.mask, side)] for item in pyramid.resized(index).items()]
-    )
+    items = pyramid.resized(index).items()
+    return joined([item[richest(item.image[:, :1], item.mask, side)] for item in items])
 
 
 def search_psfs(

@@ -52,9 +52,8 @@ def choose_windows(pyramid: Pyramid) -> list[tuple[int, bool]]:
     sides = [side for side in TUNING.sides if 1.3 * side < largest] + [largest]
     trials: list[list[_Trial]] = [[] for _ in unsettled]
     for side in sides if len(sides) > 1 else ():
-        *_, found = islice(
-            descend(pyramid.only(unsettled, (side, side)), TUNING.effort, False), TUNING.levels
-        )
+        levels = descend(pyramid.only(unsettled, (side, side)), TUNING.effort, False)
+        *_, found = islice(levels, TUNING.levels)
         for item, one in zip(unsettled, found, strict=True):
             trials[item].append(_judged(one, side))
         if not (unsettled := [item for item in unsettled if not trials[item][-1].settled]):
@@ -95,9 +94,8 @@ def wider_windows(pyramid: Pyramid, found: Mapping[int, Candidate]) -> dict[int,
     room = int(min(shape) / TUNING.wider_support - 1) | 1
     first, last = (min(side, room) for side in TUNING.wider)
     for side in (first, last) if last > 1.5 * first else (first,):
-        sizes = {
-            n: (side, side) for n, x in found.items() if n not in windows and side > 2 * x.pyramid.size[0]
-        }
+        narrow = [n for n, x in found.items() if n not in windows and side > 2 * x.pyramid.size[0]]
+        sizes = dict.fromkeys(narrow, (side, side))
         for n, wide in search_psfs(pyramid, sizes, False, until=TUNING.halfway).items():
             reach = _extent(wide)
             if reach > TUNING.longer * found[n].pyramid.size[0] and _is_likelier(wide, found[n]):
@@ -107,11 +105,8 @@ def wider_windows(pyramid: Pyramid, found: Mapping[int, Candidate]) -> dict[int,
 
 def better_window(found: Candidate) -> int | None:
     """A window for a second search, if the PSF that was ``found`` fills its own, or is lost in it."""
-    side, largest, reach = (
-        found.pyramid.size[0],
-        largest_window(found.pyramid.planes.shape[2:]),
-        _extent(found),
-    )
+    side, largest = found.pyramid.size[0], largest_window(found.pyramid.planes.shape[2:])
+    reach = _extent(found)
     other = _window(TUNING.regret * side if is_cut_off(found) else reach, largest)
     return other if other > 1.2 * side or other * TUNING.regret < side else None
 

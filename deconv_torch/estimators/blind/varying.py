@@ -57,9 +57,8 @@ def local_psfs(estimate: Candidate) -> Tensor | None:
         psfs = state.psf
         if index == 1:  # judged here, to spare most photographs the finest level
             pairs = zip(level.observation.image, torch.cat([psfs, shared(1)], 1), strict=True)
-            gains = torch.cat(
-                [negative_log_likelihood(y[None], k[:, None], level.noise).diff() for y, k in pairs]
-            )
+            costs = [negative_log_likelihood(y[None], k[:, None], level.noise) for y, k in pairs]
+            gains = torch.stack(costs).diff()[:, 0]
             own = (gains > TUNING.likelier) & (psf_error(psfs, shared(1))[0] > TUNING.different)
             if own.float().mean() < 1 / 3:
                 return None

@@ -58,13 +58,8 @@ class Calibration(PSFEstimator):
             refuse(self.method, model=family)
         refuse(self.method, balance=None if self.method == "single-level" else self.balance)
         refuse(self.model, "model", roughness=None if family is None else self.roughness)
-        check_numbers(
-            self.iterations,
-            roughness=self.roughness,
-            weight=self.weight,
-            balance=self.balance,
-            data_range=self.data_range,
-        )
+        positive = "roughness", "weight", "balance", "data_range"
+        check_numbers(self.iterations, **{name: getattr(self, name) for name in positive})
 
     def estimate(self, y: Measurement, guess: Tensor | None, report: Report | None) -> list[PSFEstimate]:
         unit, fixed = self.data_range or float(magnitude(y.image).max()), self.method != "least-squares"
@@ -72,9 +67,8 @@ class Calibration(PSFEstimator):
         if fixed:
             folded, sharp = map_tensors(Tensor.detach, (folded, sharp))
         mask = None if folded.mask is None else folded.mask.cpu()
-        pairs = match(
-            folded.image.cpu().double() / unit, sharp.cpu().double(), mask, self.size, register=self.register
-        )
+        blurred = folded.image.cpu().double() / unit
+        pairs = match(blurred, sharp.cpu().double(), mask, self.size, register=self.register)
         psf, shifts, image, params = pairs.psf, pairs.shifts, None, dict[str, Any]()
         if self.model != "free-form":
             descent, fraction, params = parametric(pairs.sums, psf, self.model, register=self.register)
@@ -92,14 +86,10 @@ class Calibration(PSFEstimator):
             descent, image = self._published(folded, pairs, psf, weight, roughness, report)
             psf, image = (
                 descent.parameters,
-                (unit * image).to(y.image.dtype).to(y.image.device).reshape(y.image.shape),
+                (unit * image).to(y.image.dtype).to(y.image.device).reshape_as(y.image),
             )
-        found = {
-            "shift": shifts,
-            "gain": unit * gain * pairs.gains,
-            "offset": unit * offsets,
-            "reference_noise": pairs.noise,
-        }
+        found = {"shift": shifts, "gain": unit * gain * pairs.gains, "offset": unit * offsets}
+        found["reference_noise"] = pairs.noise
         params |= {name: as_numpy(value) for name, value in found.items()}
         psf = psf.to(y.image.dtype)
         outcome = descent.status, descent.iterations, params, descent.history, _faults(psf, pairs)

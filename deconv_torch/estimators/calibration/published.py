@@ -70,9 +70,8 @@ def bilevel(
     optimizer = ProjectedGradient(**settings)
     if hybrid:
         optimizer = HybridProjectedGradient(**settings, biactive=upper.lower.biactive)
-    descent = optimizer.minimize(
-        objective, start, iterations=iterations, monitor=monitor if hold_out else None, progress=report
-    )
+    watch = monitor if hold_out else None
+    descent = optimizer.minimize(objective, start, iterations=iterations, monitor=watch, progress=report)
     if hold_out:
         return descent._replace(parameters=visited[0][1]), visited[0][2]
     return descent, upper.lower(descent.parameters, descent.history["smoothing"][-1])

@@ -119,9 +119,8 @@ def parametric(
 
     def attempt(scale: float) -> tuple[Descent, Tensor, dict[str, float]]:
         family = Family(ParametricPSF(model, size=size, signed=(), **_guess(model, free, scale)), free)
-        point = torch.cat(
-            [family.starts[0], free.sum()[None], centre_of_mass(free, 2).flatten()]
-        ).requires_grad_()
+        gain, shift = free.sum()[None], centre_of_mass(free, 2).flatten()
+        point = torch.cat([family.starts[0], gain, shift]).requires_grad_()
 
         def misfit(on: Moments, unknowns: Tensor) -> Tensor:
             psf = nudged(family(unknowns[None, :-3]), register * unknowns[None, -2:])
@@ -130,11 +129,8 @@ def parametric(
         fit = quasi_newton(partial(misfit, sums, point), [point], tolerance=1e-8)
         found, values = fit.parameters, family.values(fit.parameters[:-3])
         found = minimiser(partial(misfit, taped), found) if any(map(tracked, taped)) else found
-        return (
-            fit._replace(parameters=found[-3] * family(found[None, :-3])),
-            register * found[None, -2:].detach(),
-            values,
-        )
+        psf, shift = found[-3] * family(found[None, :-3]), register * found[None, -2:].detach()
+        return fit._replace(parameters=psf), shift, values
 
     return min(map(attempt, (1.0, 0.6)), key=lambda fit: fit[0].history["objective"][-1])
 

@@ -55,12 +55,8 @@ class Multiframe(PSFEstimator):
         size, limit, variance = self.size, self.iterations, self.method == "variance"
         unit, fixed = self.data_range or float(magnitude(y.image).max()), variance or self.model != "gaussian"
         grey = ((y.image.detach() if fixed else y.image) / unit).mean(1, keepdim=True).cpu()
-        whole, params, image, shapes = (
-            torch.zeros(len(grey), 2, dtype=torch.int64),
-            dict[str, Any](),
-            None,
-            None,
-        )
+        whole = torch.zeros(len(grey), 2, dtype=torch.int64)
+        params, image, shapes = dict[str, Any](), None, None
         fraction = whole.double()
         if not variance or self.register:
             objective, steps = ("likelihood", 200) if variance else (self.method, limit)
@@ -73,20 +69,15 @@ class Multiframe(PSFEstimator):
             weight = self.weight or params.setdefault("weight", TUNING.weight * unit)
             chunks = replace(y, image=(frames.detach() / unit).float()).items(self.chunk(y))
             fused = fused_descent(self.fused, frames, limit)
-            lower = [
-                LowerLevel(chunk, weight / unit, tolerance=_TOLERANCE, compile=fused) for chunk in chunks
-            ]
-            descent, image, shapes = least_variance(
-                lower, fraction, size, self.model, limit, stage(report, 0.4, 1)
-            )
+            alpha, watch = weight / unit, stage(report, 0.4, 1)
+            lower = [LowerLevel(chunk, alpha, tolerance=_TOLERANCE, compile=fused) for chunk in chunks]
+            descent, image, shapes = least_variance(lower, fraction, size, self.model, limit, watch)
             image = unit * image.to(frames.dtype)
         elif self.model == "free-form":
             start, shapes, fraction = nudged(descent.parameters, fraction), None, torch.zeros_like(fraction)
             descent = fit_free_form(score, start, iterations=limit, report=stage(report, 0.4, 1))
-        params["shift"], psfs = (
-            (whole + fraction).tolist(),
-            descent.parameters.to(frames.dtype).to(frames.device),
-        )
+        params["shift"] = (whole + fraction).tolist()
+        psfs = descent.parameters.to(frames.dtype).to(frames.device)
         if shapes is not None:
             params |= zip(("sigma", "sigma_y", "angle"), shapes.T.tolist(), strict=True)
         applied = normalize(nudged(psfs, fraction.to(psfs.dtype).to(psfs.device)).relu(), 2)

@@ -128,9 +128,8 @@ def fit_gaussians(
 
     # Only the likelihood can set the prior's level. Prediction would trade it against the shared blur.
     shape = like.new_tensor([2 * math.log(score.width), 0, 0]).repeat(count)
-    descent, found = minimise(
-        "likelihood", torch.cat([shape, like.new_zeros(2 * count), score.level[None]]), None, report
-    )
+    first = torch.cat([shape, like.new_zeros(2 * count), score.level[None]])
+    descent, found = minimise("likelihood", first, None, report)
     score.level = found[-1].detach()
     if score.objective != "likelihood":
         descent, found = minimise(score.objective, found[:-1], found[-1], None)

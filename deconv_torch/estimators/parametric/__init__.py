@@ -66,9 +66,8 @@ class Parametric(PSFEstimator):
         like = grey.image.new_empty(0)
         family = Family.named(model, initial, size, like) if isinstance(model, str) else Family(model, like)
         chosen, start = ("gcv" if dark else "likelihood") if method == "auto" else method, family.starts[0]
-        part = map_tensors(
-            lambda x: x if chosen == "likelihood" else x.to(home.device), grey.richest(TUNING.side)
-        )
+        device = "cpu" if chosen == "likelihood" else home.device
+        part = map_tensors(lambda x: x.to(device), grey.richest(TUNING.side))
         search = Search(part, family, self.nonnegative, self.iterations, self.weight)
         if chosen != "residual" or (isinstance(model, str) and not initial):
             descent = search.likelihood(grey.image)

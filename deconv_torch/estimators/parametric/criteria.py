@@ -78,9 +78,8 @@ class Search:
         free &= bounds.project(vector + 1e-6) > vector
 
         def objective(point: Tensor) -> Tensor:
-            return whittle(
-                spectrum.observed, spectrum.expected(self.family(point.where(free, vector)[None]))
-            ).sum()
+            psf = self.family(point.where(free, vector)[None])
+            return whittle(spectrum.observed, spectrum.expected(psf)).sum()
 
         return minimiser(objective, vector)
 
@@ -89,13 +88,10 @@ class Search:
         given, taken = self.weight, 0
         for scale, _ in shared(TUNING.rounds, report):
             self.weight = given or TUNING.undersmoothing * self._best_weight(start, total_variation=True)
-            optimizer = ImplicitFiltering(
-                bounds=self.family.bounds, scales=(scale,), tolerance=TUNING.negligible
-            )
-            objective = _to_host(
-                partial(self._reduced.cross_validation, noise=self.noise, total_variation=True)
-            )
-            descent = optimizer.minimize(objective, start, iterations=self.iterations)
+            bounds, tolerance = self.family.bounds, TUNING.negligible
+            optimizer = ImplicitFiltering(bounds=bounds, scales=(scale,), tolerance=tolerance)
+            objective = partial(self._reduced.cross_validation, noise=self.noise, total_variation=True)
+            descent = optimizer.minimize(_to_host(objective), start, iterations=self.iterations)
             start, taken = descent.parameters, taken + descent.iterations
         return descent._replace(iterations=taken)
 
@@ -127,21 +123,17 @@ class Search:
         # Where the border is black, all boundaries agree, and the periodic one is the cheapest.
         image, mask = self.capture.image, self.capture.mask
         rims = [image.narrow(axis, end, 1) for axis in spatial_axes(image) for end in (0, -1)]
-        edge = (
-            "circular" if all(x.square().mean() < 2 * self.noise**2 for x in rims) else self.capture.boundary
-        )
+        black = all(rim.square().mean() < 2 * self.noise**2 for rim in rims)
+        edge = "circular" if black else self.capture.boundary
         return VariableProjection(image, self._psfs, self.weight, self.nonnegative, boundary=edge, mask=mask)
 
     def _best_weight(self, vector: Tensor, *, total_variation: bool) -> float:
         """The weight of least GCV, searched from the last one or else from the noise-to-signal ratio."""
 
         def objective(logs: Tensor) -> Tensor:
-            reduced = replace(
-                self._reduced, weight=per_item(logs.exp().to(self.capture.image), self.capture.image)
-            )
-            return reduced.cross_validation(
-                vector.expand(len(logs), -1), self.noise, total_variation=total_variation
-            ).cpu()
+            image, vectors = self.capture.image, vector.expand(len(logs), -1)
+            reduced = replace(self._reduced, weight=per_item(logs.exp().to(image), image))
+            return reduced.cross_validation(vectors, self.noise, total_variation=total_variation).cpu()
 
         ratio = self.noise**2 / (float(self.capture.image.square().mean()) + self.noise**2)
         guess = self.noise * math.sqrt(ratio) if total_variation else ratio

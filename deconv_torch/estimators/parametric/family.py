@@ -72,9 +72,8 @@ class Family:
         turn = like.new_tensor([name == "angle" for name in names])
         start = family.starts[0]
         smallest = start + grow * (math.log(_SMALLEST) - (start * grow).sum() / grow.sum().clamp_min(1))
-        scales = torch.arange(
-            0, math.log(max(max(size) / 2 / _SMALLEST, 2)), math.log(ratio), dtype=like.dtype
-        ).tolist()
+        span = math.log(max(max(size) / 2 / _SMALLEST, 2))
+        scales = torch.arange(0, span, math.log(ratio), dtype=like.dtype).tolist()
         count = _ANGLES.get(model, 1) if "angle" in names else 1
         moves = [scale * grow + math.pi * n / count * turn for scale in scales for n in range(count)]
         family.starts = torch.cat([family.starts, smallest + torch.stack(moves)])
@@ -101,9 +100,8 @@ class Family:
         """
         assert isinstance(self.module, ParametricPSF)
         needed = self.module.model(**self.values(vector)).shape
-        self.size = self.module.size = tuple(
-            min((k + 4) | 7, n) for k, n in zip(needed, self.size, strict=True)
-        )
+        sides = zip(needed, self.size, strict=True)
+        self.size = self.module.size = tuple(min((k + 4) | 7, n) for k, n in sides)
 
     def _split(self, vector: Tensor) -> dict[str, Tensor]:
         parts = vector.split([p.numel() for p in self.trained.values()])

@@ -89,11 +89,7 @@ def _solve(
     rows = torch.cat(list(numbers.values()), 1).flatten(1).tolist()
     limits = {"iterations": TUNING.iterations[automatic], "tolerance": TUNING.tolerance}
     values, wiener = {**numbers, **limits, **stated}, TUNING.certainty * scene.wiener_weight.mean(1, True)
-    positive = (
-        [stated["nonnegative"]] * len(image)
-        if "nonnegative" in stated
-        else (~is_signed(image, noise)).tolist()
-    )
+    positive = [stated.get("nonnegative", not signed) for signed in is_signed(image, noise).tolist()]
     dark = [False] * len(image) if "nonnegative" in stated else is_dark(whole).tolist()
     solver, estimates = SeBA() if method == "seb-a" else CSeBA(), {}
     for (nonnegative, some), watch in shared(list(alike(positive).items()), report):
@@ -107,9 +103,7 @@ def _solve(
             psf=noisy.denoised,
             uncertainty=(sigma[at], wiener[at]) if automatic else None,
         )
-        found = solver(
-            problem, iterations=values["iterations"], tolerance=values["tolerance"], progress=watch
-        )
+        found = solver(problem, **{name: values[name] for name in limits}, progress=watch)
         psfs = problem.project_psf(found.state.psf)
         strayed = average((psfs - noisy.psf).square() - 0.1 * psfs.square()) > 4 * noisy.noise**2
         for n, psf, x, far in zip(

@@ -18,15 +18,7 @@ from ...terms import GaussianData, Simplex, TotalVariation
 class Tuning(NamedTuple):
     """Set by hand on Gaussian and shake PSFs under generated noise."""
 
-    smoothings: tuple[float, ...] = (
-        0.01,
-        0.05,
-        0.1,
-        0.2,
-        0.35,
-        0.6,
-        1.0,
-    )  # TV weights to try, over the noise
+    smoothings: tuple[float, ...] = (0.01, 0.05, 0.1, 0.2, 0.35, 0.6, 1.0)  # TV weights, over the noise
     certain: float = 5.0  # light is what stands so many deviations above the smoothed noise
     likely: float = 1.5  # and what adjoins that above so many
     speck: float = 0.02  # an island with less than this share of the largest one's light is dropped
@@ -120,9 +112,8 @@ def _window(lit: Tensor) -> Domain:
 
 def _denoise(psf: Tensor, noise: float) -> tuple[float, Tensor]:
     """TV denoising on the simplex, at the weight of least risk by Stein's estimate with a random probe."""
-    probe = (
-        torch.randn(psf.shape, generator=torch.Generator().manual_seed(0), dtype=torch.float32).sign().to(psf)
-    )
+    generator = torch.Generator().manual_seed(0)
+    probe = torch.randn(psf.shape, generator=generator, dtype=torch.float32).sign().to(psf)
     weights = noise * psf.new_tensor(TUNING.smoothings).view(-1, *(1,) * (psf.ndim - 1))
 
     def solve(measured: Tensor) -> Tensor:
