@@ -1,5 +1,6 @@
 import os
 import signal
+import warnings
 
 import numpy as np
 import pytest
@@ -102,20 +103,27 @@ def test_the_name_ome_zarr_gives_ngff_in_its_order_of_axes(tmp_path):
     np.testing.assert_allclose(group["0"][...], pixels.transpose(2, 0, 1), rtol=1e-3)
 
 
-def test_a_scheduler_without_workers_is_named_and_the_job_waits(tmp_path, image, monkeypatch):
+def test_a_scheduler_without_workers_is_named_and_the_job_waits(tmp_path, image):
     from distributed import LocalCluster
 
-    monkeypatch.setattr("deconv_torch.scale.cluster._PATIENCE", 0.1)
     settings = {"processes": False, "protocol": "tcp://", "threads_per_worker": 1, "dashboard_address": None}
     options, said = {"method": "wiener", "weight": 0.01, "tile": 64}, []
-    with LocalCluster(n_workers=0, host="127.0.0.1", **settings) as cluster:
+    with LocalCluster(n_workers=0, host="127.0.0.1", **settings) as cluster, warnings.catch_warnings():
 
-        def start_a_worker(message):
-            said.append(message)
+        def start_a_worker(message, *_):
+            said.append(str(message))
             cluster.scale(1)
 
-        monkeypatch.setattr("deconv_torch.scale.cluster.warn", start_a_worker)
+        warnings.simplefilter("always", dt.DeconvolutionWarning)
+        warnings.showwarning = start_a_worker
         paths = tmp_path / "in.zarr", tmp_path / "out.zarr"
         result = dt.deconvolve_zarr(*paths, PSF, scheduler=cluster.scheduler_address, **options)
     assert "has no workers" in said[0]
     np.testing.assert_allclose(result.image[...], dt.deconvolve(image, PSF, **options).image, atol=1e-5)
+
+
+def test_the_destination_may_not_be_the_mask(tmp_path, image):
+    dt.io.write(mask := tmp_path / "mask.zarr", np.ones(image.shape, np.uint8))
+    with pytest.raises(ValueError, match="holds the mask"):
+        dt.deconvolve_zarr(tmp_path / "in.zarr", mask, PSF, mask=mask, overwrite=True)
+    assert dt.io.read(mask).data.all()

@@ -1,10 +1,10 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
 
 import deconv_torch as dt
-from deconv_torch.backend import memory
-from deconv_torch.scale.tiles import sample
 from tests.scenes import capture, photograph, psnr
 
 PSF = dt.psf.shake(9, seed=3).numpy()
@@ -44,24 +44,21 @@ def test_tiles_take_batches_channels_masks_and_volumes():
 
 def test_a_sample_of_a_large_image_gives_nearly_its_weight():
     scene = np.block([[photograph(name, 150) for name in ("camera", "coins", "astronaut")] * 3] * 8)
-    image = torch.from_numpy(capture(scene, PSF)[0])[None, None]
-    mosaic = sample(lambda window: image[:, :, *window], image.shape[2:], PSF.shape)
-    assert mosaic.numel() < image.numel() / 2
-    weights = [
-        dt.deconvolve(x, PSF, mask=x.isfinite(), method="tv", iterations=1).params["weight"]
-        for x in (image, mosaic)
-    ]
-    assert weights[1] == pytest.approx(weights[0], rel=0.1)
+    image, options = capture(scene, PSF)[0], {"method": "tv", "iterations": 1}
+    weights = [dt.deconvolve(image, PSF, tile=tile, **options).params["weight"] for tile in (0, 700)]
+    assert weights[0] != weights[1] == pytest.approx(weights[0], rel=0.1)
 
 
 def test_tiles_start_when_memory_is_short_and_the_hopeless_is_refused(monkeypatch):
-    image, options = np.zeros((900, 900), np.float32), {"method": "wiener", "iterations": 1}
-    monkeypatch.setattr(memory, "free_bytes", lambda device: 1e8)
-    monkeypatch.setattr(memory, "TUNING", memory.Tuning(tile_pixels=2**18))
-    assert dt.deconvolve(image, PSF, **options).params["tile"] == 450
+    def leave(free):
+        monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=free))
+
+    image, options = np.zeros((1800, 1800), np.float32), {"method": "wiener", "iterations": 1, "weight": 0.1}
+    leave(4e8)
+    assert dt.deconvolve(image, PSF, **options).params["tile"] == 900
     with pytest.raises(MemoryError, match="leave tile at its default"):
         dt.deconvolve(image, PSF, tile=0, **options)
-    monkeypatch.setattr(memory, "free_bytes", lambda device: 1e6)
+    leave(1e6)
     with pytest.raises(MemoryError, match="smaller tile"):
         dt.deconvolve(image, PSF, **options)
 

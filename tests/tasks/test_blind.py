@@ -9,7 +9,6 @@ from deconv_torch.estimators.blind.pyramid import Pyramid
 from deconv_torch.estimators.blind.scores import negative_log_likelihood, psf_error
 from deconv_torch.estimators.blind.search import Candidate
 from deconv_torch.estimators.blind.varying import local_psfs
-from deconv_torch.estimators.confidence import TRUSTED
 from deconv_torch.measure.measurement import Measurement
 from deconv_torch.measure.noise import block_noise
 from deconv_torch.psf.resampling import centred, island_mass
@@ -261,7 +260,7 @@ def test_defocus_is_found_as_a_disc_with_no_size_given():
     image, truth = capture(photograph(size=200), dt.psf.disc(4.0), 0.003)
     result = dt.deconvolve_blind(image)
     assert result.params["psf_model"] == "disc" and result.params["radius"] == pytest.approx(4, rel=0.05)
-    assert result.params["confidence"] > TRUSTED and score(result.image, truth) > score(image, truth) + 3
+    assert result.params["confidence"] > 0.75 and score(result.image, truth) > score(image, truth) + 3
 
 
 @pytest.mark.parametrize("shape", [(5, 7), (12, 200), (40, 40)])

@@ -9,8 +9,6 @@ import torch
 from scipy import signal
 
 import deconv_torch as dt
-from deconv_torch.errors import DeconvolutionWarning
-from deconv_torch.restorers import harm as check
 from tests.scenes import camera, capture, photograph, psnr, relative_error
 
 SHAKE = dt.psf.shake(13, seed=3).numpy()
@@ -139,14 +137,14 @@ def test_the_layer_takes_the_robust_and_the_one_sided_term():
 
 
 @pytest.mark.parametrize("tile", [0, 80])
-def test_a_psf_that_does_not_fit_gives_a_warning_and_a_mild_result(tile, monkeypatch):
+def test_a_psf_that_does_not_fit_gives_a_warning_and_a_mild_result(tile):
     image, truth = capture(photograph("astronaut", 160), dt.psf.motion(9.0, 0.0), 0.005)
     wrong = dt.psf.motion(21.0, 70.0)
-    with pytest.warns(DeconvolutionWarning, match="PSF does not fit") as said:
+    with pytest.warns(dt.DeconvolutionWarning, match="PSF does not fit") as said:
         mild = dt.deconvolve(image, wrong, tile=tile)
-    monkeypatch.setattr(check, "TUNING", check.TUNING._replace(alarm=1.0))
     assert len(said) == 1 and mild.params["chance_of_harm"] > 0.9
-    assert psnr(mild.image, truth) > psnr(dt.deconvolve(image, wrong).image, truth) + 1
+    unchecked = dt.load_model()(torch.from_numpy(image), wrong, mild.params["assumed_noise"])
+    assert psnr(mild.image, truth) > psnr(unchecked, truth) + 1
 
 
 @pytest.mark.parametrize(
