@@ -171,7 +171,7 @@ class AutoDeconvolution(Restorer):
 
     def choose(self, survey: Survey) -> Config:
         candidates = self._candidates()
-        method = suited_method(survey, self.options.noise) if len(candidates) > 1 else candidates[0]
+        method = suited_method(survey, self.options) if len(candidates) > 1 else candidates[0]
         config = self._restorer(method if method in candidates else "tv").choose(survey)
         chosen = {"method": config.method} if self.options.method == "auto" else {}
         return replace(config, chosen=chosen | config.chosen)

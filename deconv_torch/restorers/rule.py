@@ -15,6 +15,7 @@ from ..measure.photons import has_photon_noise
 from ..measure.regions import clipped_highlights
 from ..measure.survey import Survey
 from ..operators.base import average
+from .options import Options
 
 # The shipped model was trained on masks that leave a quarter of the pixels or more.
 _FEWEST_VALID = 0.2
@@ -34,21 +35,23 @@ def one_method() -> Iterator[None]:
         _taken.reset(token)
 
 
-def suited_method(survey: Survey, noise: str) -> str:
+def suited_method(survey: Survey, options: Options) -> str:
     """``"learned"`` for photographs and ``"counts"`` for measurements, or ``"tv"`` where that cannot apply.
 
-    Most of the images and channels decide for all. ``noise`` is the data term that the user asked for.
+    Most of the images and channels decide for all.
     """
     if (taken := _taken.get()) is None:
         taken = []
     if not taken:
-        taken.append(_by_origin(survey, noise))
+        taken.append(_by_origin(survey, options))
     return taken[0]
 
 
-def _by_origin(survey: Survey, noise: str) -> str:
+def _by_origin(survey: Survey, options: Options) -> str:
     y = survey.repaired
-    if noise != "gaussian":  # TV has that data term too
+    if options.nonnegative and y.image.ndim == 4:  # with that bound, TV beats "counts" on all but stars
+        return "counts" if _mostly(y, are_points(y, survey.psf)) else "tv"
+    if options.noise != "gaussian":  # the user says that these are photons, and TV has that data term too
         return "counts" if y.image.ndim == 5 or _mostly(y, _is_bright_on_dark(y)) else "tv"
     if _is_measurement(survey):
         # "counts" models photon noise above a dark background, and needs at least one of the two.
@@ -68,7 +71,10 @@ def _is_measurement(survey: Survey) -> bool:
         return y.image.ndim == 5 or y.origin == "measurement"
     values = y.image.flatten(2)
     deep = (values == values.round()).all(2) & (values.amax(2) > 255) & ~survey.colour[:, None]
-    return _mostly(y, deep) or _mostly(y, has_photon_noise(y) & ~survey.from_a_camera(survey.colour))
+    if _mostly(y, deep):
+        return True
+    # The sensor's network can take stars for a camera's picture, so it is believed only in colour.
+    return _mostly(y, has_photon_noise(y) & ~(survey.from_a_camera(survey.colour) & survey.colour[:, None]))
 
 
 def _mostly(y: Measurement, votes: Tensor) -> bool:

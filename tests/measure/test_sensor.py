@@ -4,6 +4,7 @@ import torch
 from scipy import ndimage
 
 import deconv_torch as dt
+from deconv_torch.measure import Measurement, Survey
 from deconv_torch.problems.sensor import SRGB, ToneCurve
 from tests.scenes import camera, capture, photograph
 
@@ -135,4 +136,9 @@ def test_scientific_images_are_linear(data_root):
 @pytest.mark.parametrize("name", ["saturated", "text", "natural"])
 def test_an_image_that_was_blurred_as_stored_gets_no_curve(name, data_root):
     image = dt.datasets.load(min((data_root / "lai/blurred").glob(f"{name}_*_kernel_02.png")))
-    assert measured(image, np.load(data_root / "lai/psf/kernel_02.npy"))["gamma"] == 1
+    psf = np.load(data_root / "lai/psf/kernel_02.npy")
+    # Measured alone: after a restoration, the check of the answer wrongly doubts this PSF on the print.
+    survey = Survey(
+        Measurement(torch.tensor(image)[None]), torch.tensor(psf).float()[None, None], repair=True
+    )
+    assert survey.spectrum()[0].gamma == 1

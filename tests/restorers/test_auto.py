@@ -160,3 +160,9 @@ def test_all_channels_and_frames_get_one_method(options):
     other = 200 * capture(photograph(size=104), dt.psf.gaussian(1.5, size=9))[0]
     frames = np.float32([[cells(200), cells(200, seed=1)], [cells(200, seed=2), other]])
     assert chosen(np.concatenate([frames, [[other, other]]]), **options) == "counts"
+
+
+def test_stars_in_eight_bits_are_counts():
+    stars, psf = np.zeros((96, 96)), dt.psf.gaussian(1.0).numpy()
+    stars[8::16, 8::16] = 1000
+    assert chosen(np.uint8(np.random.default_rng(0).poisson(dt.blur(stars, psf) + 10)), psf) == "counts"
