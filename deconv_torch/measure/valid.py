@@ -4,6 +4,7 @@ Such an area is constant, and so are a clipped sky and a black background. But t
 the image leaves them gradually. It leaves fill in one jump, and then carries on as if nothing had happened.
 """
 
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -35,17 +36,36 @@ TUNING = Tuning()
 def without_fill(y: Measurement) -> Measurement:
     """``y`` with its frames, bars and fill left out of its mask, and kept as its ``fill``."""
     known = y.image.detach() if y.mask is None else y.image.detach().where(y.mask, torch.nan)
+    images = as_numpy(known)
     with np.errstate(over="ignore"):  # a code may be the least number of its type
-        found = [_fill(channel) for channel in as_numpy(known.flatten(0, 1))]
-    if all(where is None for where in found):
+        found = np.stack(
+            [_in_all_colours(image, np.stack([_fill(one) for one in image])) for image in images]
+        )
+    if not found.any():
         return y
-    masks = [np.zeros(known.shape[2:], bool) if where is None else where for where in found]
-    fill = torch.from_numpy(np.stack(masks)).to(known.device).view_as(known)
+    fill = torch.from_numpy(found).to(known.device)
     mask = ~fill if y.mask is None else y.mask & ~fill
     return replace(y, image=y.image.where(~fill, 0), mask=mask, fill=y.image.where(fill, torch.nan))
 
 
-def _fill(values: Values) -> Where | None:
+def _in_all_colours(image: Values, found: Where) -> Where:
+    """``found``, with the fill of any of three colours given to the others if they are as even there."""
+    if len(image) == 3 and (anywhere := found.any(0)).any():
+        for values, where in zip(image, found, strict=True):
+            if not (rest := values[anywhere & ~where & ~np.isnan(values)]).size:
+                continue
+            if _is_even(rest, np.median(rest), np.fmax.reduce(values, None) - np.fmin.reduce(values, None)):
+                where |= anywhere & ~np.isnan(values)
+    return found
+
+
+def _is_even(values: Values, level: Any, span: Any) -> bool:
+    """Whether ``values`` differ from ``level`` by no more than JPEG's ringing, in an image of this range."""
+    errors = np.nan_to_num(np.abs(values - level))
+    return bool(errors.mean() <= TUNING.ringing * span and errors.max() <= 10 * TUNING.ringing * span)
+
+
+def _fill(values: Values) -> Where:
     """The fill of one channel, in which NaN marks the pixels that are masked already."""
     rest = values
     for _ in range(3):  # one frame may lie inside another
@@ -53,12 +73,12 @@ def _fill(values: Values) -> Where | None:
         for find in _codes, _bars, _patches:
             least, greatest = np.fmin.reduce(rest, None), np.fmax.reduce(rest, None)
             if not greatest > least:  # flat shapes that were never blurred
-                return None
-            if (where := find(rest, least, greatest)) is not None and where.any():
+                return np.zeros(values.shape, bool)
+            if (where := find(rest, least, greatest)) is not None:
                 rest = np.where(where, np.nan, rest)
         if rest is before:
             break
-    return None if rest is values else np.isnan(rest) & ~np.isnan(values)
+    return np.zeros(values.shape, bool) if rest is values else np.isnan(rest) & ~np.isnan(values)
 
 
 def _codes(values: Values, least: Any, greatest: Any) -> Where | None:
@@ -81,8 +101,7 @@ def _bars(values: Values, least: Any, greatest: Any) -> Where | None:
         for lines, flags in ((np.moveaxis(values, axis, 0)[::s], flat.reshape(-1)[::s]) for s in (1, -1)):
             # A bar at the border goes on through the lines that JPEG has made a little uneven.
             for n in range(1, len(lines) if flags[0] else 0):
-                errors = np.nan_to_num(np.abs(lines[n] - np.fmax.reduce(lines[0], None))) / (greatest - least)
-                if errors.mean() > TUNING.ringing or errors.max() > 10 * TUNING.ringing:
+                if not _is_even(lines[n], np.fmax.reduce(lines[0], None), greatest - least):
                     break
                 flags[n] = True
         bars = flat if bars is None else bars | flat
@@ -93,47 +112,73 @@ def _patches(values: Values, least: Any, greatest: Any) -> Where | None:
     """The areas that end suddenly and hold the least value, zero, or the value of a corner."""
     corners = np.ix_(*[np.array([0, -1])] * values.ndim)
     found = None
-    for value in {least, greatest, *([0] if least < 0 else []), *values[corners].flat}:
+    # The value of a corner counts only if a pixel a little further in has it too.
+    inner = np.ix_(*[np.array([min(2, n - 1), -min(3, n)]) for n in values.shape])
+    even_corners = values[corners][values[corners] == values[inner]]
+    for value in {least, greatest, *([0] if least < 0 else []), *even_corners}:
         if np.count_nonzero(area := values == value) < 4:  # fewer are dead or hot pixels
             continue
         # The light of a saturated lamp can end as suddenly as fill does, but it seldom lies in a corner.
         rest = np.fmax.reduce(values[~area]) if value == greatest else None
         saturated = rest is not None and float(greatest) - float(rest) <= TUNING.far * float(rest - least)
-        if not saturated or area[corners].any():
-            where = _ending_suddenly(values, area, patches=True, seeds=corners if saturated else None)
+        if saturated and value not in even_corners:
+            continue
+        if (
+            where := _ending_suddenly(values, area, patches=True, seeds=corners if saturated else None)
+        ) is not None:
             found = where if found is None else found | where
     return found
 
 
-def _ending_suddenly(values: Values, areas: Where, *, patches: bool = False, seeds: Any = None) -> Where:
+def _ending_suddenly(
+    values: Values, areas: Where, *, patches: bool = False, seeds: Any = None
+) -> Where | None:
     """Those connected ``areas`` whose edge is a jump. With ``seeds``, only those that hold these pixels."""
+    flat = values.reshape(-1)
+    levels = np.unique(flat[:: 1 + flat.size // 2**14]).astype(float)
+    least_jump = TUNING.levels * np.nanmin(np.diff(levels), initial=np.inf)
+    places, jump, step = _edges(values, areas)
+    # Along a true edge, large jumps lie close together. Most images end here, and need no labelling.
+    large = places[(np.abs(jump) > least_jump) & (np.abs(jump) > TUNING.sudden * np.abs(step))]
+    width = values.shape[-1]
+    if np.isin(large[:, None] + [1, width - 1, width, width + 1], large).sum() < 2:
+        return None
     from scipy import ndimage
 
     labels, count = ndimage.label(areas)
-    owners, triples = [], []
-    for axis in range(values.ndim):
-        for direction in 1, -1:
-            label, x = (np.moveaxis(array, axis, 0)[::direction] for array in (labels, values))
-            edge = np.nonzero((label[:-2] > 0) & (label[1:-1] == 0))
-            owners.append(label[:-2][edge])
-            triples.append(np.stack([part[edge] for part in (x[:-2], x[1:-1], x[2:])], 1, dtype=float))
-    known = np.isfinite(triple := np.concatenate(triples)).all(1)
-    owner, (inside, outside, beyond) = np.concatenate(owners)[known], triple[known].T
-    jump, step = outside - inside, beyond - outside
+    owner = labels.reshape(-1)[places]
+    length = np.bincount(owner, None, count + 1).clip(1)
 
     def mean(x: NDArray[Any]) -> Any:
         """Along the edge of each area."""
-        return np.bincount(owner, x, count + 1) / np.bincount(owner, None, count + 1).clip(1)
+        return np.bincount(owner, x, count + 1) / length
 
-    height, length = mean(np.abs(jump)), np.bincount(owner, None, count + 1)
-    found = height > TUNING.sudden * (1 + TUNING.short / length.clip(1)) * mean(np.abs(step))
-    found &= height > TUNING.final * mean(step * np.sign(jump))
-    levels = np.unique(values.reshape(-1)[:: 1 + values.size // 2**14]).astype(float)
-    found &= height > TUNING.levels * np.nanmin(np.diff(levels), initial=np.inf)
+    height = mean(np.abs(jump))
+    found = height > TUNING.sudden * (1 + TUNING.short / length) * mean(np.abs(step))
+    found &= (height > TUNING.final * mean(step * np.sign(jump))) & (height > least_jump)
     found &= mean(np.abs(jump) > height[owner] / 2) > 1 / 4  # much of the edge jumps, and not a few points
     if patches:  # what lies around fill has noise or detail, unlike a flat shape under a box blur
-        found &= (np.bincount(labels.reshape(-1)) >= 4) & (mean(np.abs(step) > 1e-5 * np.abs(outside)) > 0.1)
+        found &= mean(np.abs(step) > 1e-5 * np.abs(flat[places] + jump)) > 0.1
+        found &= np.bincount(labels[areas], None, count + 1) >= 4
     if seeds is not None:
         found &= np.isin(np.arange(count + 1), labels[seeds])
-    where: Where = found[labels]
-    return where
+    return found[labels] if found.any() else None
+
+
+def _edges(values: Values, areas: Where) -> tuple[NDArray[np.intp], Values, Values]:
+    """The flat places on the edge of ``areas``, the change on leaving there, and the change after that."""
+    flat, inside, found = values.reshape(-1), areas.reshape(-1), []
+    for axis, n in enumerate(values.shape):
+        stride = math.prod(values.shape[axis + 1 :])
+        before = np.flatnonzero(inside[:-stride] != inside[stride:]) if n > 2 else np.zeros(0, int)
+        forwards, position = inside[before], before // stride % n
+        room = np.where(forwards, position < n - 2, (position > 0) & (position < n - 1))
+        places, move = (
+            np.where(forwards, before, before + stride)[room],
+            np.where(forwards, stride, -stride)[room],
+        )
+        first, second = flat[places + move], flat[places + 2 * move]
+        known = ~np.isnan(first + second)
+        found.append([x[known] for x in (places, first - flat[places], second - first)])
+    places, jump, step = map(np.concatenate, zip(*found, strict=True))
+    return places, jump, step

@@ -19,6 +19,7 @@ FILLS = {
     "grey bars": ((COLUMNS < 9) | (COLUMNS > 88), 0.5),
     "gap between chips": (abs(COLUMNS - 50) < 2, 0),
     "black corner": (COLUMNS < 30 - 0.6 * ROWS, 0),
+    "diagonal corner": (COLUMNS + ROWS < 25, 0),
     "white corner": (COLUMNS < 30 - 0.6 * ROWS, 1),
     "hole": ((abs(ROWS - 30) < 2) & (abs(COLUMNS - 60) < 2), -9999),
     "scattered codes": ((ROWS % 29 == 3) & (COLUMNS % 31 == 5), np.finfo("f4").min),
@@ -61,6 +62,15 @@ def test_bars_are_found_through_jpegs_ringing(pair):
     assert (
         dt.deconvolve(np.asarray(Image.open(stream)), SHAKE, **QUICK).params["invalid_pixels"] == bars.sum()
     )
+
+
+@pytest.mark.parametrize("name", ["astronaut", "coffee", "chelsea"])
+def test_a_colour_jpegs_bars_are_left_out_of_all_its_colours(name):
+    image, stream = capture(photograph(name, 106, colour=True), SHAKE)[0].clip(0, 1), io.BytesIO()
+    image[:, (bars := (ROWS < 21) | (ROWS > 74))] = 0
+    Image.fromarray(np.uint8(255 * image.transpose(1, 2, 0))).save(stream, "JPEG", quality=88)
+    result = dt.deconvolve(np.asarray(Image.open(stream)), SHAKE, channel_axis=-1, **QUICK)
+    assert result.params["invalid_pixels"] == 3 * bars.sum()
 
 
 def test_blank_planes_of_a_stack_and_the_fill_of_one_channel():
