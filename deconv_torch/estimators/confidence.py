@@ -39,6 +39,8 @@ WEIGHTS = {
 # Set by hand on the same captures. A result keeps all its change from a confidence of ``TRUSTED``, the share
 # ``MILD`` of it from ``DOUBTFUL``, and none below that.
 TRUSTED, DOUBTFUL, MILD = 0.75, 0.57, 0.4
+# Over so much confidence below ``TRUSTED`` the share falls gradually, so that rounding cannot flip a result.
+RAMP = 0.03
 # Edges this steep are mostly those of a sharp photograph, which even a mild change would spoil.
 STEEP = 0.265
 
@@ -81,6 +83,7 @@ def judge(capture: Measurement, restored: Tensor, signs: Mapping[str, float]) ->
     if confidence >= TRUSTED:
         return Verdict(confidence, 1.0, None)
     cause = _CAUSES.get(min(odds, key=odds.__getitem__), _RIPPLING)
-    if confidence >= DOUBTFUL and signs["steepness"] < STEEP:
-        return Verdict(confidence, MILD, f"the PSF is doubtful, so it was only partly undone: {cause}")
+    least = MILD if confidence >= DOUBTFUL and signs["steepness"] < STEEP else 0.0
+    if share := least + (1 - least) * max(1 - (TRUSTED - confidence) / RAMP, 0):
+        return Verdict(confidence, share, f"the PSF is doubtful, so it was only partly undone: {cause}")
     return Verdict(confidence, 0.0, f"no blur was found with confidence, so the image is unchanged: {cause}")
