@@ -47,8 +47,8 @@ class PSFEstimate:
 class PSFEstimator(nn.Module):
     """A way to find PSFs. A subclass is a dataclass of its options, and writes ``estimate``.
 
-    An option that is ``None`` is chosen from the data. The task of the same name describes each,
-    and calls ``fused`` its ``compile``, which is a method of every module.
+    An option that is ``None`` is chosen from the data. The task of the same name describes each.
+    ``fused`` is the task's ``compile``, renamed because every module has a method of that name.
     """
 
     needs_guess: ClassVar[bool] = False

@@ -9,7 +9,7 @@ _FEATURES, _DESCRIPTORS, _WIDTH, _POOLS = 42, 6, 48, 4
 
 
 class Cells(NamedTuple):
-    """What ``analysis.bands`` measures in the N cells of each image.
+    """What ``measure.bands`` measures in the N cells of each image.
 
     Attributes:
         features: ``(B, N, 42)``. Their energies are relative to ``reference``.

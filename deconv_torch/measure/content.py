@@ -10,6 +10,7 @@ from ..operators.base import average
 from ..problems.sensor import Sensor
 from ..solvers import ADMM
 from .measurement import Measurement, magnitude
+from .noise import noise_level
 
 
 class Tuning(NamedTuple):
@@ -61,3 +62,13 @@ def is_colour_photograph(image: Tensor) -> Tensor:
     correlation = products / (contrast[:, None] * contrast[..., None])
     least, widest = TUNING.colour
     return (correlation > least).flatten(1).all(1) & (contrast.amax(1) < widest * contrast.amin(1))
+
+
+def has_hues(y: Measurement) -> Tensor:
+    """``(B,)``: whether three channels differ by more than a factor and their noise."""
+    coarse = torch.nn.functional.avg_pool2d(y.filled(), 4).flatten(2) / magnitude(y.image)[..., 0]
+    coarse = coarse - coarse.mean(2, keepdim=True)
+    second = torch.linalg.eigvalsh((coarse @ coarse.mT).cpu() / coarse.shape[2])[:, 1].to(coarse)
+    noise = noise_level(y.divided().image, y.mask, uniform=False).flatten(1).amax(1) / 4  # of a mean of 16
+    hues: Tensor = second > (2 * noise).square()
+    return hues

@@ -34,6 +34,6 @@ def has_photon_noise(y: Measurement) -> Tensor:
     slope, value, variance = photon_transfer(image, clear if y.mask is None else clear & y.mask)
     dark, bright = (variance + slope * (x - value) for x in (least + 2 * fine, greatest))
     rises = ((slope > 0) & (bright > TUNING.rise * dark)) | (greatest - least < TUNING.few_levels * step)
-    # A camera spends many photons on each of its levels, and a detector that counts them one or two.
+    # In a camera one grey level stands for many photons, and in a counting detector for at most three.
     counts = (3 * gain > step) & (greatest - least < TUNING.most_photons * gain)
     return (rises & counts & (coarse < TUNING.white * fine)).view(shape)

@@ -1,11 +1,13 @@
 """Finding the pixels that no sensor recorded: frames, bars, and the fill of a rotation, a mosaic or a gap.
 
 Such an area is constant, and so are a clipped sky and a black background. But those went through the blur, so
-the image leaves them gradually. It leaves fill in one jump, and then carries on as if nothing had happened.
+at their edge the value changes over several pixels. At the edge of fill it jumps within one.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,29 +20,32 @@ from .measurement import Measurement
 Values = NDArray[Any]
 Where = NDArray[np.bool_]
 
+_LUMA = (0.299, 0.587, 0.114)
+
 
 class Tuning(NamedTuple):
     """Set by hand, on generated frames, skies, lamps and stars."""
 
-    sudden: float = 3.0  # the jump out of fill is so many times the size of the step after it
-    final: float = 10.0  # and so many times the part of that step that continues the jump
-    short: float = 40.0  # along an edge of so many pixels the first ratio doubles, since chance plays a part
-    levels: float = 4.0  # the least jump, in steps of the image's quantisation
-    far: float = 10.0  # a value that lies so many ranges beyond all others is a code, such as −9999
-    ringing: float = 0.02  # of the range: the mean error that JPEG may leave in a line of a bar
+    jump_over_step: float = 3.0  # the least ratio of the jump at an edge to the step after it
+    jump_over_trend: float = 10.0  # and to the part of that step that continues the jump
+    short_edge: float = 40.0  # along an edge of so many pixels the first ratio doubles, to allow for chance
+    majority: float = 0.6  # the share of the edge that must show both
+    least_jump: float = 4.0  # in steps of the image's quantisation
+    code_distance: float = 10.0  # a value so many ranges beyond all others is a code, such as −9999
+    ringing: tuple[float, float] = (0.05, 0.35)  # JPEG's mean and greatest error in a bar, over the range
 
 
 TUNING = Tuning()
 
 
-def without_fill(y: Measurement) -> Measurement:
-    """``y`` with its frames, bars and fill left out of its mask, and kept as its ``fill``."""
+def without_fill(y: Measurement, *, sharp: bool = False) -> Measurement:
+    """``y`` with its frames, bars and fill left out of its mask, and kept as its ``fill``.
+
+    Any edge of a ``sharp`` image may jump, so there only codes count.
+    """
     known = y.image.detach() if y.mask is None else y.image.detach().where(y.mask, torch.nan)
-    images = as_numpy(known)
     with np.errstate(over="ignore"):  # a code may be the least number of its type
-        found = np.stack(
-            [_in_all_colours(image, np.stack([_fill(one) for one in image])) for image in images]
-        )
+        found = np.stack([_of_image(image, sharp) for image in as_numpy(known)])
     if not found.any():
         return y
     fill = torch.from_numpy(found).to(known.device)
@@ -48,29 +53,28 @@ def without_fill(y: Measurement) -> Measurement:
     return replace(y, image=y.image.where(~fill, 0), mask=mask, fill=y.image.where(fill, torch.nan))
 
 
-def _in_all_colours(image: Values, found: Where) -> Where:
-    """``found``, with the fill of any of three colours given to the others if they are as even there."""
-    if len(image) == 3 and (anywhere := found.any(0)).any():
-        for values, where in zip(image, found, strict=True):
-            if not (rest := values[anywhere & ~where & ~np.isnan(values)]).size:
-                continue
-            if _is_even(rest, np.median(rest), np.fmax.reduce(values, None) - np.fmin.reduce(values, None)):
-                where |= anywhere & ~np.isnan(values)
+def _of_image(image: Values, sharp: bool) -> Where:
+    """The fill of ``(C, *shape)``, in which NaN marks the pixels that are masked already."""
+    span = np.fmax.reduce(image, None) - np.fmin.reduce(image, None)
+    # A picture of eight bits may have been a JPEG, in which no bar is quite even.
+    slack = span if image.ndim == 3 and 16 < span / _quantum(image) < 256 else 0
+    finders = [_codes] if sharp else [_codes, partial(_bars, slack=slack), _patches]
+    found = np.stack([_of_channel(values, finders) for values in image])
+    if len(image) != 3:
+        return found
+    # JPEG smears the colours across the edge of a bar, but not the luma.
+    anywhere = found.any(0) | (_of_channel(np.tensordot(_LUMA, image, 1), finders[1:2]) if slack else False)
+    for values, where in zip(image, found, strict=True):  # fill in one colour is fill in all that are even
+        rest = values[missing := anywhere & ~where & ~np.isnan(values)]
+        where |= missing if rest.size and _is_even(rest, np.median(rest), 2 * slack) else False
     return found
 
 
-def _is_even(values: Values, level: Any, span: Any) -> bool:
-    """Whether ``values`` differ from ``level`` by no more than JPEG's ringing, in an image of this range."""
-    errors = np.nan_to_num(np.abs(values - level))
-    return bool(errors.mean() <= TUNING.ringing * span and errors.max() <= 10 * TUNING.ringing * span)
-
-
-def _fill(values: Values) -> Where:
-    """The fill of one channel, in which NaN marks the pixels that are masked already."""
+def _of_channel(values: Values, finders: Sequence[Any]) -> Where:
     rest = values
     for _ in range(3):  # one frame may lie inside another
         before = rest
-        for find in _codes, _bars, _patches:
+        for find in finders:
             least, greatest = np.fmin.reduce(rest, None), np.fmax.reduce(rest, None)
             if not greatest > least:  # flat shapes that were never blurred
                 return np.zeros(values.shape, bool)
@@ -81,30 +85,42 @@ def _fill(values: Values) -> Where:
     return np.zeros(values.shape, bool) if rest is values else np.isnan(rest) & ~np.isnan(values)
 
 
+def _quantum(values: Values) -> float:
+    """The least difference between two values, in a sample of them."""
+    levels = np.unique(values.reshape(-1)[:: 1 + values.size // 2**14]).astype(float)
+    return float(np.nanmin(np.diff(levels), initial=np.inf))
+
+
+def _is_even(values: Values, level: Any, slack: Any) -> bool:
+    """Whether ``values`` differ from ``level`` by no more than JPEG's ringing, in a range of ``slack``."""
+    errors = np.nan_to_num(np.abs(values - level))
+    return bool(errors.mean() <= TUNING.ringing[0] * slack and errors.max() <= TUNING.ringing[1] * slack)
+
+
 def _codes(values: Values, least: Any, greatest: Any) -> Where | None:
     """The pixels with a negative value that lies far below all others. Light is never that negative."""
     if not -least > abs(greatest):
         return None
     lowest: Where = values == least
     second = np.fmin.reduce(values[~lowest])
-    return lowest if float(second) - float(least) > TUNING.far * float(greatest - second) else None
+    return lowest if float(second) - float(least) > TUNING.code_distance * float(greatest - second) else None
 
 
-def _bars(values: Values, least: Any, greatest: Any) -> Where | None:
+def _bars(values: Values, least: Any, greatest: Any, slack: Any) -> Where | None:
     """The whole rows, columns and planes that are constant and end suddenly."""
     bars = None
-    for axis in range(values.ndim):
+    for axis in (axis for axis, n in enumerate(values.shape) if values.size >= 8 * n):
         others = tuple(n for n in range(values.ndim) if n != axis)
         flat = np.fmin.reduce(values, others, keepdims=True) == np.fmax.reduce(values, others, keepdims=True)
-        if values.size < 8 * values.shape[axis] or not flat.any():
-            continue
-        for lines, flags in ((np.moveaxis(values, axis, 0)[::s], flat.reshape(-1)[::s]) for s in (1, -1)):
-            # A bar at the border goes on through the lines that JPEG has made a little uneven.
-            for n in range(1, len(lines) if flags[0] else 0):
-                if not _is_even(lines[n], np.fmax.reduce(lines[0], None), greatest - least):
-                    break
-                flags[n] = True
-        bars = flat if bars is None else bars | flat
+        for direction in (1, -1) if slack else ():  # from each border, through the lines that are nearly even
+            lines, flags = np.moveaxis(values, axis, 0)[::direction], flat.reshape(-1)[::direction]
+            first = lines[0][~np.isnan(lines[0])]
+            level = np.median(first) if first.size else np.nan
+            if flags[0] or min(level - least, greatest - level) < 2 * TUNING.ringing[0] * slack:
+                depth = next((n for n, line in enumerate(lines) if not _is_even(line, level, slack)), 0)
+                flags[:depth] = True
+        if flat.any():
+            bars = flat if bars is None else bars | flat
     return None if bars is None else _ending_suddenly(values, bars & ~np.isnan(values))
 
 
@@ -120,7 +136,9 @@ def _patches(values: Values, least: Any, greatest: Any) -> Where | None:
             continue
         # The light of a saturated lamp can end as suddenly as fill does, but it seldom lies in a corner.
         rest = np.fmax.reduce(values[~area]) if value == greatest else None
-        saturated = rest is not None and float(greatest) - float(rest) <= TUNING.far * float(rest - least)
+        saturated = rest is not None and float(greatest) - float(rest) <= TUNING.code_distance * float(
+            rest - least
+        )
         if saturated and value not in even_corners:
             continue
         if (
@@ -134,14 +152,12 @@ def _ending_suddenly(
     values: Values, areas: Where, *, patches: bool = False, seeds: Any = None
 ) -> Where | None:
     """Those connected ``areas`` whose edge is a jump. With ``seeds``, only those that hold these pixels."""
-    flat = values.reshape(-1)
-    levels = np.unique(flat[:: 1 + flat.size // 2**14]).astype(float)
-    least_jump = TUNING.levels * np.nanmin(np.diff(levels), initial=np.inf)
+    least_jump = TUNING.least_jump * _quantum(values)
     places, jump, step = _edges(values, areas)
     # Along a true edge, large jumps lie close together. Most images end here, and need no labelling.
-    large = places[(np.abs(jump) > least_jump) & (np.abs(jump) > TUNING.sudden * np.abs(step))]
+    large = (np.abs(jump) > least_jump) & (np.abs(jump) > TUNING.jump_over_step * np.abs(step))
     width = values.shape[-1]
-    if np.isin(large[:, None] + [1, width - 1, width, width + 1], large).sum() < 2:
+    if np.isin(places[large, None] + [1, width - 1, width, width + 1], places[large]).sum() < 2:
         return None
     from scipy import ndimage
 
@@ -153,13 +169,16 @@ def _ending_suddenly(
         """Along the edge of each area."""
         return np.bincount(owner, x, count + 1) / length
 
-    height = mean(np.abs(jump))
-    found = height > TUNING.sudden * (1 + TUNING.short / length) * mean(np.abs(step))
-    found &= (height > TUNING.final * mean(step * np.sign(jump))) & (height > least_jump)
-    found &= mean(np.abs(jump) > height[owner] / 2) > 1 / 4  # much of the edge jumps, and not a few points
+    # Each place votes by the size of its jump, up to a usual one, so that stars on the edge decide nothing.
+    size = np.abs(jump)
+    height = mean(vote := np.minimum(size, np.median(size[large])))
+    ratio = TUNING.jump_over_step * (1 + TUNING.short_edge / length)
+    found = mean(vote * (size > ratio[owner] * np.abs(step))) > TUNING.majority * height
+    found &= mean(vote * (size > TUNING.jump_over_trend * step * np.sign(jump))) > TUNING.majority * height
+    found &= (height > least_jump) & (mean(size > height[owner] / 2) > 1 / 4)  # and not a few places alone
     if patches:  # what lies around fill has noise or detail, unlike a flat shape under a box blur
-        found &= mean(np.abs(step) > 1e-5 * np.abs(flat[places] + jump)) > 0.1
-        found &= np.bincount(labels[areas], None, count + 1) >= 4
+        noisy = np.abs(step) > 1e-5 * np.abs(values.reshape(-1)[places] + jump)
+        found &= (mean(noisy) > 0.1) & (np.bincount(labels[areas], None, count + 1) >= 4)
     if seeds is not None:
         found &= np.isin(np.arange(count + 1), labels[seeds])
     return found[labels] if found.any() else None

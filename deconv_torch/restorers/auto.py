@@ -44,7 +44,7 @@ class AutoDeconvolution(Restorer):
     The result is differentiable in the image, the PSF and the networks' weights, and is the same in ``train``
     and ``eval`` mode. These are **constants to autograd**: which pixels are valid or outliers, the sensor
     with its noise level and tone curve, the method, its weight, background and stopping point, and the check
-    of the answer. To make a gradient match finite differences, state the ``sensor``.
+    of the answer. With a stated ``sensor``, the gradient of ``"learned"`` matches finite differences.
 
     It supports ``backward``, second derivatives, ``forward_ad``, the ``grad``, ``vjp`` and ``jvp`` of
     ``torch.func``, and autocast. Its choices read the image's values, so it waits for the device, runs
@@ -133,7 +133,7 @@ class AutoDeconvolution(Restorer):
         return like_input(layout.restore(y.with_fill(restored)), image)
 
     @property
-    def named(self) -> str | None:
+    def fixed_method(self) -> str | None:
         """The method, if the options name it or leave no other."""
         options = self.options
         if options.method != "auto":
@@ -142,8 +142,8 @@ class AutoDeconvolution(Restorer):
 
     def check(self) -> None:
         one_of("method", self.options.method, METHODS)
-        if self.named or not self._candidates():
-            _RESTORERS[self.named or "tv"](self.options)
+        if self.fixed_method or not self._candidates():
+            _RESTORERS[self.fixed_method or "tv"](self.options)
 
     def with_defaults(self, **values: Any) -> Self:
         """This layer with ``values`` for the options that are open, as far as its method takes them."""
@@ -158,7 +158,9 @@ class AutoDeconvolution(Restorer):
         options, found = self.options, []
         # A weight is that of a TV, and only TV runs to a solution that can be differentiated implicitly.
         only_tv = options.weight is not None or gradient_mode(options.gradient).at_solution
-        for name in [self.named] if self.named else ["tv"] if only_tv else ["learned", "counts", "tv"]:
+        for name in (
+            [self.fixed_method] if self.fixed_method else ["tv"] if only_tv else ["learned", "counts", "tv"]
+        ):
             with suppress(ValueError):
                 found.append(_RESTORERS[name](options).name)
         if not found and options.accelerate is not None:

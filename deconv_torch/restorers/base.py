@@ -38,14 +38,14 @@ class Restorer(nn.Module):
         name: the value of ``method`` that selects it.
         takes: which of the options that not all methods have are its own.
         noises: the values that it takes for ``noise``, beside ``"gaussian"``.
-        signs: those that it takes for ``nonnegative``.
+        nonnegative_values: those that it takes for ``nonnegative``.
         limits: its ``iterations`` and ``tolerance``, unless they are given.
     """
 
     name: ClassVar[str]
     takes: ClassVar[tuple[str, ...]] = ()
     noises: ClassVar[tuple[str, ...]] = ()
-    signs: ClassVar[tuple[bool, ...]] = (False,)
+    nonnegative_values: ClassVar[tuple[bool, ...]] = (False,)
     limits: ClassVar[dict[str, Any]] = {}
 
     def __init__(self, options: Options) -> None:
@@ -59,7 +59,7 @@ class Restorer(nn.Module):
         refuse(self.name, **{name: getattr(options, name) for name in _PARTICULAR if name not in self.takes})
         if options.noise not in (*self.noises, "gaussian"):
             refuse(self.name, **{f"noise={options.noise!r}": options.noise})
-        if options.nonnegative not in (None, *self.signs):
+        if options.nonnegative not in (None, *self.nonnegative_values):
             refuse(self.name, **{f"nonnegative={options.nonnegative}": options.nonnegative})
         if options.has_curve and "model" not in self.takes:
             advice = f"for {self.name}, convert to linear light"
@@ -119,7 +119,7 @@ class Restorer(nn.Module):
     def choose(self, survey: Survey) -> Config:
         """``configure``, from measurements that may have been made already."""
         options, y = self.options, self.measured(survey)
-        parts = _present(y.sensor)
+        parts = _informative_parts(y.sensor)
         estimated = y.sensor.parts.keys() - survey.y.sensor.parts.keys()
         chosen = {f"sensor.{name}": x for name, x in parts.items() if estimated}
         chosen |= {name: x for name, x in self.limits.items() if getattr(options, name) is None}
@@ -196,7 +196,7 @@ class Restorer(nn.Module):
         return solution
 
 
-def _present(sensor: Sensor) -> dict[str, Tensor]:
+def _informative_parts(sensor: Sensor) -> dict[str, Tensor]:
     """The parts of ``sensor`` without those that no image has: limits at infinity, and a gain of zero."""
     if not (parts := sensor.parts):
         return {}

@@ -45,7 +45,7 @@ class Counts(Restorer):
     """
 
     name, takes = "counts", ("weight", "voxel_size", *STOPPING)
-    noises, signs = ("poisson", "poisson-gaussian"), (True,)
+    noises, nonnegative_values = ("poisson", "poisson-gaussian"), (True,)
     limits: ClassVar = {"iterations": 300, "tolerance": 3e-3}
 
     @property

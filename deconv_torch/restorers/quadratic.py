@@ -50,7 +50,7 @@ class Wiener(Restorer):
 class Tikhonov(Wiener):
     """x = argmin ½‖psf ∗ x − y‖² + ½ weight · ‖x − mean y‖², or ‖x‖² if x is non-negative or zero outside."""
 
-    name, takes, signs, of_gradient = "tikhonov", ("weight", *STOPPING), (False, True), False
+    name, takes, nonnegative_values, of_gradient = "tikhonov", ("weight", *STOPPING), (False, True), False
 
 
 def _at_once(x: Tensor, previous: Tensor, count: int) -> Tensor:

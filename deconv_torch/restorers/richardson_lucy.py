@@ -25,7 +25,7 @@ class RichardsonLucy(Restorer):
     """
 
     name, takes = "richardson-lucy", ("accelerate", *STOPPING)
-    noises, signs = ("poisson",), (True,)
+    noises, nonnegative_values = ("poisson",), (True,)
     limits: ClassVar = {"iterations": 200, "tolerance": 0.0}
 
     def check(self) -> None:

@@ -8,7 +8,8 @@ from dataclasses import replace
 from torch import Tensor
 
 from ..backend.batch import fold_channels
-from ..measure.content import are_photographs
+from ..errors import warn
+from ..measure.content import are_photographs, has_hues
 from ..measure.counts import are_points
 from ..measure.measurement import Measurement
 from ..measure.photons import has_photon_noise
@@ -22,17 +23,17 @@ _FEWEST_VALID = 0.2
 # An image with a greater skewness shows light on a dark background, as stars and stained cells do.
 _BRIGHT_ON_DARK = 1.0
 
-_taken: ContextVar[list[str] | None] = ContextVar("taken", default=None)
+_chosen: ContextVar[list[str] | None] = ContextVar("chosen", default=None)
 
 
 @contextmanager
 def one_method() -> Iterator[None]:
     """Within this, all parts of an input get the method that suits the first, such as one of its frames."""
-    token = _taken.set([] if _taken.get() is None else _taken.get())
+    token = _chosen.set([] if _chosen.get() is None else _chosen.get())
     try:
         yield
     finally:
-        _taken.reset(token)
+        _chosen.reset(token)
 
 
 def suited_method(survey: Survey, options: Options) -> str:
@@ -40,11 +41,11 @@ def suited_method(survey: Survey, options: Options) -> str:
 
     Most of the images and channels decide for all.
     """
-    if (taken := _taken.get()) is None:
-        taken = []
-    if not taken:
-        taken.append(_by_origin(survey, options))
-    return taken[0]
+    if (chosen := _chosen.get()) is None:
+        chosen = []
+    if not chosen:
+        chosen.append(_by_origin(survey, options))
+    return chosen[0]
 
 
 def _by_origin(survey: Survey, options: Options) -> str:
@@ -53,28 +54,38 @@ def _by_origin(survey: Survey, options: Options) -> str:
         return "counts" if _mostly(y, are_points(y, survey.psf)) else "tv"
     if options.noise != "gaussian":  # the user says that these are photons, and TV has that data term too
         return "counts" if y.image.ndim == 5 or _mostly(y, _is_bright_on_dark(y)) else "tv"
-    if _is_measurement(survey):
+    if _mostly(y, measured := _are_measurements(survey)):
         # "counts" models photon noise above a dark background, and needs at least one of the two.
         photons = (y.sensor.parts["gain"] > 0).flatten(1)
         return "counts" if _mostly(y, photons | _is_bright_on_dark(y)) else "tv"
-    sensor = survey.spectrum(survey.colour)[0]
-    if y.origin == "auto" and not _mostly(y, _look_like_photographs(survey)):
-        lights = are_points(y, survey.psf) | clipped_highlights(y.image).flatten(2).any(2)
-        return "counts" if _mostly(y, lights) else "tv"
+    if y.origin == "auto" and not (photographs := _look_like_photographs(survey)).all():
+        stars = are_points(y, survey.psf)
+        if not _mostly(y, photographs):
+            return "counts" if _mostly(y, stars | clipped_highlights(y.image).flatten(2).any(2)) else "tv"
+        measured = measured | (stars & ~photographs)
     sparse = y.mask is not None and y.mask.float().mean() <= _FEWEST_VALID
-    return "tv" if sparse and (sensor.parts["gamma"] == 1).all() else "learned"
+    if sparse and (survey.spectrum(survey.colour)[0].parts["gamma"] == 1).all():
+        return "tv"
+    if count := int(measured.all(1).sum()):
+        warn(
+            f"{count} of {len(measured)} images look like measurements, but most are photographs; "
+            "restore the measurements on their own, or name the method"
+        )
+    return "learned"
 
 
-def _is_measurement(survey: Survey) -> bool:
+def _are_measurements(survey: Survey) -> Tensor:
+    """``(B, C)``: true for a volume, and unless in colour for whole numbers above 255 and photon counts."""
     y = survey.repaired
     if y.image.ndim == 5 or y.origin != "auto":
-        return y.image.ndim == 5 or y.origin == "measurement"
+        return y.image.new_full(y.image.shape[:2], y.image.ndim == 5 or y.origin == "measurement").bool()
     values = y.image.flatten(2)
-    deep = (values == values.round()).all(2) & (values.amax(2) > 255) & ~survey.colour[:, None]
-    if _mostly(y, deep):
-        return True
-    # The sensor's network can take stars for a camera's picture, so it is believed only in colour.
-    return _mostly(y, has_photon_noise(y) & ~(survey.from_a_camera(survey.colour) & survey.colour[:, None]))
+    measured = ((values == values.round()).all(2) & (values.amax(2) > 255)) | has_photon_noise(y)
+    if not (measured.any() and survey.colour.any()):
+        return measured
+    # Frames of one scene and stained cells have edges that coincide too, but no hues or a dark background.
+    natural = has_hues(y)[:, None] & ~_is_bright_on_dark(y).all(1, keepdim=True)
+    return measured & ~(survey.colour[:, None] & (natural | survey.from_a_camera(survey.colour)))
 
 
 def _mostly(y: Measurement, votes: Tensor) -> bool:

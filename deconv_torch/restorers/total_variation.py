@@ -28,7 +28,7 @@ class TV(Restorer):
     """x = argmin misfit(psf ∗ x, y) + weight · Σ|∇x|, by ADMM. A saturated pixel is only a lower bound."""
 
     name, takes = "tv", ("weight", "norm", "voxel_size", *STOPPING)
-    noises, signs = tuple(DATA_TERMS), (False, True)
+    noises, nonnegative_values = tuple(DATA_TERMS), (False, True)
     limits: ClassVar = {"iterations": 300, "tolerance": 3e-4}
 
     def complete(self, config: Config, y: Measurement, survey: Survey) -> Config:

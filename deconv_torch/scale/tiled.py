@@ -106,7 +106,7 @@ class TileSolver:
     Attributes:
         psf: ``(1, C or 1, *size)``, or for a ``grid`` ``(rows, columns, h, w)``: the PSFs at the middles
             of that many equal cells of the image.
-        auto_mask: whether each tile looks for fill, because no one has seen the whole image.
+        fills: for a stored image, whose tiles each look for fill, the values of the fill in its sample.
     """
 
     restorer: Restorer
@@ -115,7 +115,7 @@ class TileSolver:
     psf: Tensor
     grid: bool
     boundary: str
-    auto_mask: bool
+    fills: Tensor | None
     device: torch.device
     params: dict[str, Any]
 
@@ -144,13 +144,28 @@ class TileSolver:
             config = restorer.for_tiles(mosaic, typical, config)
         config = replace(config, compile=decide(options.compile, channels * math.prod(shape), 50, psf.device))
         params = tabulate([(EVERYWHERE, config.chosen)], (1, channels))
-        return cls(restorer, config, tuple(shape), psf, grid, boundary, auto_mask, psf.device, params)
+        fills = (psf.new_empty(0) if mosaic.fill is None else mosaic.fill[mosaic.fill.isfinite()]).unique()
+        return cls(
+            restorer,
+            config,
+            tuple(shape),
+            psf,
+            grid,
+            boundary,
+            fills if auto_mask else None,
+            psf.device,
+            params,
+        )
 
     def __call__(self, read: Read, tile: Tile) -> Restored:
         """Restore the core of ``tile``. Its ``params`` count the pixels of fill, if it looked for any."""
         pixels = read_around(read, tile.window, self.shape).to(self.device)
         pixels, tile, boundary = self._bounded(pixels, tile)
-        y, blend, core = _measurement(pixels, boundary, self.auto_mask), [], (*EVERYWHERE, *tile.inside)
+        core, blend = (*EVERYWHERE, *tile.inside), []
+        if self.fills is not None and (pixels == pixels.max()).all() and pixels.max().item() in self.fills:
+            # A window that lies wholly in the fill has no edge by which to know it.
+            return Restored(pixels[core], Status.CONVERGED, 0, {"invalid_pixels": pixels[core].numel()}, {})
+        y = _measurement(pixels, boundary, self.fills is not None)
         config = map_tensors(lambda x: x.to(self.device), self.config)
         for psf, share in self._psfs(tile) if self.grid else [(self.psf, pixels.new_ones(()))]:
             found = self.restorer.restore(y, psf.to(self.device), config)

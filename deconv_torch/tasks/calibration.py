@@ -7,6 +7,7 @@ from ..backend.fusion import Compile
 from ..backend.layout import Array, Device, as_tensor
 from ..checks import given
 from ..estimators.calibration import Calibration
+from ..measure.valid import without_fill
 from ..progress import Progress, stage
 from .conclusion import conclude, plain, running, warn_of_fixed_psf
 from .inputs import Restoration, read_image, read_restoration, read_size
@@ -90,9 +91,14 @@ def calibrate_psf(
     if (shape := tuple(as_tensor(reference, "reference").shape)) != layout.given:
         raise ValueError(f"the reference has shape {shape}, but the image {layout.given}")
     try:
-        sharp = read_image(reference, 2, mask, boundary, channel_axis, layout.device, False, origin)[1].image
+        known = read_image(reference, 2, mask, boundary, channel_axis, layout.device, False, origin)[1]
     except ValueError as error:
         raise ValueError(str(error).replace("the image", "the reference")) from None
+    known = without_fill(known, sharp=True) if auto_mask else known
+    if known.fill is not None:
+        valid = known.fill.isnan() if capture.mask is None else known.fill.isnan() & capture.mask
+        capture = replace(capture, image=capture.image * valid, mask=valid)
+    sharp = known.image
     size = read_size(psf_size, sharp.shape[2:])
     chosen = {"method": "least-squares"} if method == "auto" else {}
     options = given(model=model, method=method, register=register, roughness=roughness, weight=weight)

@@ -129,7 +129,9 @@ def _restore(
     for start in range(0, len(image), count):
         own = share(found.params, slice(start, start + count))
         chosen = plain(own, (-1,) if count * image.shape[1] > 1 else ())
-        method = {"restoration": chosen.get("method", layer.named)} | given(sensor=chosen.get("sensor"))
+        method = {"restoration": chosen.get("method", layer.fixed_method)} | given(
+            sensor=chosen.get("sensor")
+        )
         method |= confidence_of(own)
         params = method if first.error is None else chosen | method
         results.append(found._replace(image=found.image[start : start + count], params=params))

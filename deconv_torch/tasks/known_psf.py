@@ -88,7 +88,7 @@ def deconvolve(
         noise_level: the noise's standard deviation, from which the weight or the stopping point follows.
         sensor: what is known of it: any of ``noise_level``, ``high_band``, ``chroma_noise``, ``gain``,
             ``offset``, ``read_noise``, ``gamma``, ``white``, ``floor``, ``saturation`` and ``outliers``, as
-            in ``{"gamma": 2.4, "saturation": 255}``; see ``core.sensor.Sensor``.
+            in ``{"gamma": 2.4, "saturation": 255}``. The manual's page on sensors defines them.
         background: a level, or a map, that is added after the blur. The result is without it.
         boundary: ``"unknown"`` treats the image as a crop of a larger scene. ``"circular"``, ``"reflect"``
             and ``"zero"`` assume what lies outside.
@@ -98,9 +98,8 @@ def deconvolve(
         mask: true where a pixel is valid. The others are filled in.
         auto_mask: also leave out constant frames, bars and fill that the blur cannot have made. Those pixels
             come back unchanged, and ``params["invalid_pixels"]`` counts them.
-        origin: what recorded the image: ``"photograph"`` or ``"measurement"``. ``"auto"`` takes a volume,
-            integers of more than eight bits and photon counts for a measurement, and all else for a
-            photograph.
+        origin: what recorded the image: ``"photograph"`` or ``"measurement"``. ``"auto"`` takes a volume for
+            a measurement, and also integers of 16 bits and photon counts, unless they are in colour.
         norm: the norm of the TV: ``"isotropic"``, ``"anisotropic"`` or ``"colour"``, which couples the
             channels.
         voxel_size: the spacing on each spatial axis, in any one unit. ∇ then counts in the finest.

@@ -73,6 +73,36 @@ def test_a_colour_jpegs_bars_are_left_out_of_all_its_colours(name):
     assert result.params["invalid_pixels"] == 3 * bars.sum()
 
 
+@pytest.mark.parametrize(("name", "width", "value"), [("chelsea", 1, 1), ("chelsea", 4, 0), ("coffee", 3, 1)])
+def test_a_thin_frame_is_found_in_a_jpeg(name, width, value):
+    image, stream = capture(photograph(name, 106, colour=True), SHAKE)[0].clip(0, 1), io.BytesIO()
+    image[:, (frame := width > RIM)] = value
+    Image.fromarray(np.uint8(255 * image.transpose(1, 2, 0))).save(stream, "JPEG", quality=90)
+    result = dt.deconvolve(np.asarray(Image.open(stream)), SHAKE, channel_axis=-1, **QUICK)
+    assert result.params["invalid_pixels"] == 3 * frame.sum()
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_stars_that_touch_a_bar_do_not_hide_it(seed):
+    random = np.random.default_rng(seed)
+    stars = 10 ** random.uniform(3, 5.5, (96, 96)) * (random.random((96, 96)) < 0.006)
+    image = np.where(ROWS < 3, 0, random.poisson(dt.blur(stars, PSFS["gaussian"]) + 120))
+    assert dt.deconvolve(image, PSFS["gaussian"], **QUICK).params["invalid_pixels"] == 3 * 96
+
+
+def test_a_code_in_a_reference_does_not_spoil_a_calibration():
+    image, reference = capture(photograph("astronaut", 90), dt.psf.gaussian(1.5))
+    reference = np.where(np.pad(np.ones((3, 3), bool), (30, len(image) - 33)), -9999, reference)
+    found = dt.calibrate_psf(image, reference, psf_size=13, model="gaussian", restoration=None)
+    assert found.params["sigma"] == pytest.approx(1.5, rel=0.05)
+
+
+def test_a_tile_that_lies_wholly_in_the_fill_of_a_store_keeps_it(pair, tmp_path):
+    dt.io.write(tmp_path / "in.zarr", np.where(ROWS < 70, -9999, pair[0]))
+    result = dt.deconvolve_zarr(tmp_path / "in.zarr", tmp_path / "out.zarr", SHAKE, method="tv", tile=16)
+    assert result.params["invalid_pixels"] == 70 * 96 and (result.image[:70] == -9999).all()
+
+
 def test_blank_planes_of_a_stack_and_the_fill_of_one_channel():
     psf = dt.psf.gaussian(1.0, sigma_z=1.0)[None, None]
     stack = np.random.default_rng(0).poisson(200, (2, 8, 24, 24))

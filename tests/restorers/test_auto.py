@@ -166,3 +166,18 @@ def test_stars_in_eight_bits_are_counts():
     stars, psf = np.zeros((96, 96)), dt.psf.gaussian(1.0).numpy()
     stars[8::16, 8::16] = 1000
     assert chosen(np.uint8(np.random.default_rng(0).poisson(dt.blur(stars, psf) + 10)), psf) == "counts"
+
+
+@pytest.mark.parametrize("photons", [300, 3000])
+def test_shot_noise_does_not_make_a_colour_photograph_a_measurement(photons):
+    light = capture(photograph("astronaut", 96, colour=True), ROUND, 0.0)[0].clip(0)
+    counts = np.random.default_rng(0).poisson(photons * light)
+    assert chosen(np.uint16(counts)) == chosen(np.float32(counts / photons)) == "learned"
+    # Three frames of one grey scene are no colours.
+    assert chosen(np.uint16(np.random.default_rng(0).poisson(photons * light[[1, 1, 1]]))) == "counts"
+
+
+def test_a_measurement_among_photographs_is_named():
+    photo = capture(photograph("astronaut", 104), dt.psf.gaussian(1.5, size=9))[0]
+    with pytest.warns(dt.DeconvolutionWarning, match="1 of 3 images look like measurements"):
+        assert chosen(np.float32([photo, photo, cells(200)])[:, None]) == "learned"

@@ -31,7 +31,7 @@ def negative_log_likelihood(image: Tensor, psfs: Tensor, noise: Tensor | float =
 
     Each image has as many of them, in a row. ``noise`` is a standard deviation, where an image's is 0.2.
 
-    Unlike in ``analysis.likelihood``, the scene is not Gaussian, so that the PSF's phase counts too.
+    Unlike in ``measure.likelihood``, the scene is not Gaussian, so that the PSF's phase counts too.
     Its gradient is taken to be sparse noise, filtered by the PSF and by any smooth isotropic
     spectrum. Undoing both is an invertible map, so the likelihood is that of the result plus the log
     determinant. Unlike an energy, it has no preference for "no blur". Nor can it tell isotropic blurs apart.
