@@ -4,10 +4,11 @@ Such an area is constant, and so are a clipped sky and a black background. But t
 at their edge the value changes over several pixels. At the edge of fill it jumps within one.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,12 +59,13 @@ def _of_image(image: Values, sharp: bool) -> Where:
     span = np.fmax.reduce(image, None) - np.fmin.reduce(image, None)
     # A picture of eight bits may have been a JPEG, in which no bar is quite even.
     slack = span if image.ndim == 3 and 16 < span / _quantum(image) < 256 else 0
-    finders = [_codes] if sharp else [_codes, partial(_bars, slack=slack), _patches]
+    uneven = [partial(_ringing_bars, slack=slack)] if slack and not sharp else []
+    finders = [_codes] if sharp else [_codes, _bars, *uneven, _patches]
     found = np.stack([_of_channel(values, finders) for values in image])
     if len(image) != 3:
         return found
     # JPEG smears the colours across the edge of a bar, but not the luma.
-    anywhere = found.any(0) | (_of_channel(np.tensordot(_LUMA, image, 1), finders[1:2]) if slack else False)
+    anywhere = found.any(0) | (_of_channel(np.tensordot(_LUMA, image, 1), finders[1:3]) if uneven else False)
     for values, where in zip(image, found, strict=True):  # fill in one colour is fill in all that are even
         rest = values[missing := anywhere & ~where & ~np.isnan(values)]
         where |= missing if rest.size and _is_even(rest, np.median(rest), 2 * slack) else False
@@ -72,7 +74,7 @@ def _of_image(image: Values, sharp: bool) -> Where:
 
 def _of_channel(values: Values, finders: Sequence[Any]) -> Where:
     rest = values
-    for _ in range(3):  # one frame may lie inside another
+    for _ in range(5):  # each side may have its own bar, and one frame may lie inside another
         before = rest
         for find in finders:
             least, greatest = np.fmin.reduce(rest, None), np.fmax.reduce(rest, None)
@@ -106,22 +108,41 @@ def _codes(values: Values, least: Any, greatest: Any) -> Where | None:
     return lowest if float(second) - float(least) > TUNING.code_distance * float(greatest - second) else None
 
 
-def _bars(values: Values, least: Any, greatest: Any, slack: Any) -> Where | None:
-    """The whole rows, columns and planes that are constant and end suddenly."""
-    bars = None
-    for axis in (axis for axis, n in enumerate(values.shape) if values.size >= 8 * n):
+def _bars(values: Values, least: Any, greatest: Any) -> Where | None:
+    """Whole rows, columns or planes of one value that end suddenly; the outermost of them, if several do."""
+    lines, depths = [], dict[Any, int]()
+    for axis in _long_axes(values):
         others = tuple(n for n in range(values.ndim) if n != axis)
-        flat = np.fmin.reduce(values, others, keepdims=True) == np.fmax.reduce(values, others, keepdims=True)
-        for direction in (1, -1) if slack else ():  # from each border, through the lines that are nearly even
-            lines, flags = np.moveaxis(values, axis, 0)[::direction], flat.reshape(-1)[::direction]
-            first = lines[0][~np.isnan(lines[0])]
-            level = np.median(first) if first.size else np.nan
-            if flags[0] or min(level - least, greatest - level) < 2 * TUNING.ringing[0] * slack:
-                depth = next((n for n, line in enumerate(lines) if not _is_even(line, level, slack)), 0)
-                flags[:depth] = True
-        if flat.any():
-            bars = flat if bars is None else bars | flat
-    return None if bars is None else _ending_suddenly(values, bars & ~np.isnan(values))
+        low, high = (extreme.reduce(values, others, keepdims=True) for extreme in (np.fmin, np.fmax))
+        lines.append(level := np.where(low == high, low, np.nan))
+        for n in np.flatnonzero(low == high).tolist():
+            depth = min(n, level.size - 1 - n)
+            depths[level.flat[n]] = min(depth, depths.get(level.flat[n], depth))
+    # A smooth gradient may have hundreds of constant lines, so only a few values are tried.
+    for value in sorted(depths, key=depths.__getitem__)[:6]:
+        bars = reduce(np.logical_or, (level == value for level in lines)) & (values == value)
+        if (found := _ending_suddenly(values, bars)) is not None:
+            return found
+    return None
+
+
+def _ringing_bars(values: Values, least: Any, greatest: Any, slack: Any) -> Where | None:
+    """The lines from each border inwards that are as even as JPEG leaves a bar, if they end suddenly."""
+    bars = np.zeros(values.shape, bool)
+    for axis, direction in itertools.product(_long_axes(values), (1, -1)):
+        lines, marked = (np.moveaxis(x, axis, 0)[::direction] for x in (values, bars))
+        if (first := lines[0][~np.isnan(lines[0])]).size:
+            level = np.median(first)
+            if np.ptp(first) == 0 or min(level - least, greatest - level) < 2 * TUNING.ringing[0] * slack:
+                marked[: next((n for n, line in enumerate(lines) if not _is_even(line, level, slack)), 0)] = (
+                    True
+                )
+    return _ending_suddenly(values, bars & ~np.isnan(values)) if bars.any() else None
+
+
+def _long_axes(values: Values) -> list[int]:
+    """The axes across which a line has enough pixels not to be constant by chance."""
+    return [axis for axis, n in enumerate(values.shape) if values.size >= 8 * n]
 
 
 def _patches(values: Values, least: Any, greatest: Any) -> Where | None:
@@ -135,16 +156,11 @@ def _patches(values: Values, least: Any, greatest: Any) -> Where | None:
         if np.count_nonzero(area := values == value) < 4:  # fewer are dead or hot pixels
             continue
         # The light of a saturated lamp can end as suddenly as fill does, but it seldom lies in a corner.
-        rest = np.fmax.reduce(values[~area]) if value == greatest else None
-        saturated = rest is not None and float(greatest) - float(rest) <= TUNING.code_distance * float(
-            rest - least
-        )
-        if saturated and value not in even_corners:
-            continue
-        if (
-            where := _ending_suddenly(values, area, patches=True, seeds=corners if saturated else None)
-        ) is not None:
-            found = where if found is None else found | where
+        second = float(np.fmax.reduce(values[~area])) if value == greatest else -math.inf
+        saturated = float(greatest) - second <= TUNING.code_distance * (second - float(least))
+        if not saturated or value in even_corners:
+            where = _ending_suddenly(values, area, patches=True, seeds=corners if saturated else None)
+            found = found if where is None else where if found is None else found | where
     return found
 
 
@@ -192,10 +208,8 @@ def _edges(values: Values, areas: Where) -> tuple[NDArray[np.intp], Values, Valu
         before = np.flatnonzero(inside[:-stride] != inside[stride:]) if n > 2 else np.zeros(0, int)
         forwards, position = inside[before], before // stride % n
         room = np.where(forwards, position < n - 2, (position > 0) & (position < n - 1))
-        places, move = (
-            np.where(forwards, before, before + stride)[room],
-            np.where(forwards, stride, -stride)[room],
-        )
+        places = np.where(forwards, before, before + stride)[room]
+        move = np.where(forwards, stride, -stride)[room]
         first, second = flat[places + move], flat[places + 2 * move]
         known = ~np.isnan(first + second)
         found.append([x[known] for x in (places, first - flat[places], second - first)])

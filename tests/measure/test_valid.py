@@ -103,6 +103,18 @@ def test_a_tile_that_lies_wholly_in_the_fill_of_a_store_keeps_it(pair, tmp_path)
     assert result.params["invalid_pixels"] == 70 * 96 and (result.image[:70] == -9999).all()
 
 
+def test_a_black_bar_over_a_night_sky(pair):
+    image = np.uint8(
+        np.where(ROWS < 4, 0, 255 * np.where(ROWS < 40, 0.04, 0.04 + pair[0] * (ROWS - 40) / 56))
+    )
+    assert dt.deconvolve(image, SHAKE, **QUICK).params["invalid_pixels"] == 4 * 96
+
+
+def test_a_black_bar_over_a_clipped_sky_leaves_the_sky_as_data():
+    image = capture(np.where(np.arange(106)[:, None] < 35, 3, photograph("coins", 106)), SHAKE)[0].clip(0, 1)
+    assert dt.deconvolve(np.where(ROWS < 4, 0, image), SHAKE, **QUICK).params["invalid_pixels"] == 4 * 96
+
+
 def test_blank_planes_of_a_stack_and_the_fill_of_one_channel():
     psf = dt.psf.gaussian(1.0, sigma_z=1.0)[None, None]
     stack = np.random.default_rng(0).poisson(200, (2, 8, 24, 24))
